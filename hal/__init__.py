@@ -1,0 +1,1 @@
+"""Touches the outside: radios, the feedback line, the clock and files."""

@@ -1,0 +1,83 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from miatx.hal.errors import InputError, StorageError
+
+StrPath = str | os.PathLike[str]
+
+
+def open_input(path: StrPath, what: str) -> IO[bytes]:
+    """Open a user's file; ``what`` names it in the error, as in "the trace"."""
+    try:
+        return Path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {what} {path}: {error.strerror}. Check the path.") from None
+
+
+def refuse_overwrite(output: StrPath | None, *inputs: StrPath | None) -> None:
+    """Refuse an output that is one of the command's own inputs."""
+    for source in inputs:
+        with contextlib.suppress(OSError):
+            if output is not None and source is not None and Path(output).samefile(source):
+                raise InputError(f"writing {output} would destroy the input. Choose another name.")
+
+
+@contextlib.contextmanager
+def replacing(path: StrPath) -> Iterator[IO[bytes]]:
+    """Yield a seekable file that takes the place of ``path`` if the block ends without an error."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder. Give a file name.")
+    try:
+        # A device or a pipe, such as /dev/null, must be written to rather than replaced.
+        special = target.exists() and not target.is_file()
+        with _copied_into(target) if special else _renamed_onto(target) as file:
+            yield file
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {path}: {error.strerror}. Free some space or choose another place."
+        ) from None
+
+
+def write_whole(path: StrPath, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+@contextlib.contextmanager
+def _copied_into(target: Path) -> Iterator[IO[bytes]]:
+    with tempfile.TemporaryFile() as file:
+        yield file
+        file.seek(0)
+        with target.open("wb") as device:
+            shutil.copyfileobj(file, device)
+
+
+@contextlib.contextmanager
+def _renamed_onto(path: Path) -> Iterator[IO[bytes]]:
+    target = path.resolve()  # write through a symbolic link
+    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        file = partial.open("xb+")
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""The map from power levels to transmit gain, on the Pluto's attenuator grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from miatx.hal.errors import InputError
+
+GAIN_STEP_DB = 0.25
+MIN_GAIN_DB = -89.75
+MAX_GAIN_DB = 0.0
+
+
+def check_gain(gain_db: float, ceiling_db: float) -> None:
+    """Refuse a gain that the attenuator cannot reach or that the ceiling forbids."""
+    if not MIN_GAIN_DB <= gain_db <= MAX_GAIN_DB:
+        raise InputError(
+            f"a transmit gain of {gain_db:g} dB is outside the radio's range of {MIN_GAIN_DB:g} to "
+            f"{MAX_GAIN_DB:g} dB. Move radio.reference_gain_db or narrow the levels."
+        )
+    if gain_db > ceiling_db:
+        raise InputError(
+            f"a transmit gain of {gain_db:g} dB is above the ceiling of {ceiling_db:g} dB. Lower "
+            "radio.reference_gain_db, or raise radio.max_gain_db if the receiver is protected."
+        )
+
+
+@dataclass(frozen=True)
+class GainMap:
+    """Each level's gain, and the power that this gain really gives."""
+
+    gains_db: tuple[float, ...]
+    powers: tuple[float, ...]
+
+
+def map_gains(
+    levels: Sequence[float], budget: float, reference_gain_db: float, ceiling_db: float
+) -> GainMap:
+    """Snap ascending levels to the nearest gain step, where ``reference_gain_db`` gives power 1.
+
+    A level within the budget is never rounded to above it.
+
+    >>> map_gains([1, 2], budget=1.5, reference_gain_db=-30, ceiling_db=-10).gains_db
+    (-30.0, -27.0)
+    """
+
+    def power_at(gain_db: float) -> float:
+        return float(10 ** ((gain_db - reference_gain_db) / 10))
+
+    gains_db: list[float] = []
+    powers: list[float] = []
+    for index, level in enumerate(levels):
+        if level <= 0:
+            raise InputError(
+                f"power.levels: no transmit gain gives a power of {level:g}. "
+                "With a radio, every level must be above 0."
+            )
+        gain_db = round((reference_gain_db + 10 * math.log10(level)) / GAIN_STEP_DB) * GAIN_STEP_DB
+        if level <= budget < power_at(gain_db) and not math.isclose(power_at(gain_db), level):
+            gain_db -= GAIN_STEP_DB
+        try:
+            check_gain(gain_db, ceiling_db)
+        except InputError as error:
+            raise InputError(f"power.levels: for the level {level:g}, {error}") from None
+        if gains_db and gain_db <= gains_db[-1]:
+            raise InputError(
+                f"power.levels: {levels[index - 1]:g} and {level:g} both fall on the gain step at "
+                f"{gain_db:g} dB. Keep levels at least {GAIN_STEP_DB} dB apart."
+            )
+        gains_db.append(gain_db)
+        powers.append(level if math.isclose(power_at(gain_db), level) else power_at(gain_db))
+    return GainMap(tuple(gains_db), tuple(powers))

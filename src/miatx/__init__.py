@@ -1,0 +1,3 @@
+"""Delay-optimal transmit power control for rateless radio links."""
+
+__version__ = "0.1.0"

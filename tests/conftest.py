@@ -1,0 +1,38 @@
+import ctypes.util
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Seeded and untimed, so that a busy machine cannot change a result.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("miatx", "run the back-to-back radio suite on real Plutos too")
+    group.addoption("--tx-uri", help="the transmitting Pluto")
+    group.addoption("--rx-uri", help="the receiving Pluto")
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("needs"):
+        for tool in marker.args:
+            if not (ctypes.util.find_library("iio") if tool == "libiio" else shutil.which(tool)):
+                pytest.skip(f"{item.name} needs {tool}")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+        report.longrepr = f"a skip is a failure in CI: {report.longrepr}"
+    return report

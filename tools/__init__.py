@@ -1,0 +1,1 @@
+"""Faces the user: commands, exports and reports."""

@@ -1,0 +1,1 @@
+"""The policy table in formats for firmware and for other tools."""
