@@ -10,7 +10,7 @@ class InputError(MiatxError, ValueError):
 
 
 class LinkError(MiatxError):
-    """A transfer failed: the far end fell silent, disagreed or gave up. The command exits with 1."""
+    """The far end fell silent, disagreed or gave up. The command exits with 1."""
 
 
 class StorageError(MiatxError):
