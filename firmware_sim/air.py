@@ -1,0 +1,113 @@
+"""The path from one antenna to the other: block fading, noise, and two radios' imperfections."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from miatx.hal.radio import FULL_SCALE_COUNTS, RadioSettings, Samples
+from miatx.link.burst import BURST_RMS, SAMPLES_PER_SYMBOL
+from miatx.link.resampling import FILTER_REACH, Reals, filter_at, filter_bank, shift_frequency
+
+# At the antenna. The default RX gain makes it 5 counts, so clipping starts near 50 dB per symbol.
+NOISE_RMS = 5 / FULL_SCALE_COUNTS / 10 ** (RadioSettings().rx_gain_db / 20)
+
+_OSCILLATOR_PPM = 50.0  # between two Plutos
+_DC_SPUR_DB = (10.0, 30.0)  # over the noise
+_GAP_SAMPLES = (16, 256)  # before a burst
+_TAIL_SAMPLES = 16  # after it
+
+
+def _windowed_sinc(time: Reals) -> Reals:
+    return np.sinc(time) * np.cos(np.pi / 2 * time / FILTER_REACH) ** 4
+
+
+_INTERPOLATOR = filter_bank(_windowed_sinc)
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """How the two radios differ. The defaults are a perfect pair."""
+
+    carrier_offset_hz: float = 0.0
+    clock_offset_ppm: float = 0.0  # positive when the transmitter runs fast
+    dc_spur: complex = 0j  # in units of the noise's rms amplitude
+    fractional_delay: bool = False
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, frequency_hz: float) -> Self:
+        """A realistic pair with everything on. One oscillator sets both carrier and clock."""
+        offset_ppm = rng.uniform(-_OSCILLATOR_PPM, _OSCILLATOR_PPM)
+        dc_spur = cmath.rect(10 ** (rng.uniform(*_DC_SPUR_DB) / 20), rng.uniform(0, math.tau))
+        return cls(offset_ppm * 1e-6 * frequency_hz, offset_ppm, dc_spur, fractional_delay=True)
+
+
+class Air:
+    """Carries bursts, each through the next value h of ``fades``.
+
+    |h|² is the per-symbol SNR of a burst of ``BURST_RMS`` sent at ``reference_gain_db``.
+    """
+
+    def __init__(
+        self,
+        fades: Iterator[complex],
+        reference_gain_db: float,
+        sample_rate_hz: int,
+        impairments: Impairments,
+        rng: np.random.Generator,
+    ) -> None:
+        self.path_gain = 0.0  # the amplitude gain of the latest fade
+        self._fades = fades
+        self._impairments = impairments
+        self._rng = rng
+        reference_rms = BURST_RMS * 10 ** (reference_gain_db / 20)
+        self._gain_at_0_db = NOISE_RMS / math.sqrt(SAMPLES_PER_SYMBOL) / reference_rms
+        self._cycles_per_sample = impairments.carrier_offset_hz / sample_rate_hz
+        self._unheard: list[Samples] = []
+        self._sample_count = 0
+
+    def radiate(self, samples: Samples) -> None:
+        """Take one burst as it leaves the transmitting antenna."""
+        gap = int(self._rng.integers(*_GAP_SAMPLES))
+        arriving = self.propagate(samples, self._sample_count + gap)
+        block = self.background(gap + arriving.size + _TAIL_SAMPLES)
+        block[gap : gap + arriving.size] += arriving
+        self._append(block)
+
+    def listen(self) -> Samples:
+        """What has reached the receiving antenna since the last call; never empty."""
+        if not self._unheard:
+            self._append(self.background(_GAP_SAMPLES[1]))
+        blocks, self._unheard = self._unheard, []
+        return np.concatenate(blocks)
+
+    def propagate(self, samples: Samples, start_sample: int) -> Samples:
+        """One burst through the next fade, without noise, arriving at this index of the stream.
+
+        Delay and clock offset can change its length by a few samples.
+        """
+        gain = complex(next(self._fades)) * self._gain_at_0_db
+        self.path_gain = abs(gain)
+        samples = np.ascontiguousarray(samples, np.complex64)
+        delay = self._rng.random() if self._impairments.fractional_delay else 0.0
+        pace = 1 + self._impairments.clock_offset_ppm * 1e-6
+        if delay or pace != 1:
+            instants = (np.arange(math.ceil(samples.size / pace + delay)) - delay) * pace
+            samples = filter_at(samples, instants, _INTERPOLATOR)
+        carrier = cmath.rect(1, math.tau * (self._cycles_per_sample * start_sample % 1))
+        return shift_frequency(samples, self._cycles_per_sample, gain * carrier)
+
+    def background(self, count: int) -> Samples:
+        """Noise and the DC spur."""
+        rails = self._rng.standard_normal(2 * count, np.float32)
+        rails *= NOISE_RMS / math.sqrt(2)
+        samples = rails.view(np.complex64)
+        samples += self._impairments.dc_spur * NOISE_RMS
+        return samples
+
+    def _append(self, block: Samples) -> None:
+        self._unheard.append(block)
+        self._sample_count += block.size

@@ -1,0 +1,56 @@
+"""A radio without hardware: the Pluto's gains and converters, in front of any model of the air."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from miatx.hal.converters import quantise
+from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB, check_gain
+from miatx.hal.radio import RadioFaults, RadioSettings, Samples
+
+
+def _amplify(samples: Samples, gain_db: float) -> Samples:
+    return samples * np.float32(10 ** (gain_db / 20))
+
+
+class SimulatedTransmitter:
+    """Hands each burst to ``radiate`` as it leaves the antenna. Muted is the lowest gain."""
+
+    def __init__(self, settings: RadioSettings, radiate: Callable[[Samples], None]) -> None:
+        self.faults = RadioFaults()
+        self.gain_db = MIN_GAIN_DB
+        self._ceiling_db = settings.max_gain_db
+        self._radiate = radiate
+
+    def set_gain(self, gain_db: float) -> None:
+        check_gain(gain_db, self._ceiling_db)
+        step_db = round(gain_db / GAIN_STEP_DB) * GAIN_STEP_DB
+        self.gain_db = step_db if step_db <= self._ceiling_db else step_db - GAIN_STEP_DB
+
+    def transmit(self, samples: Samples) -> None:
+        converted, clipped = quantise(samples)
+        self.faults.clipped_samples += clipped
+        self._radiate(_amplify(converted, self.gain_db))
+
+    def close(self) -> None:
+        self.gain_db = MIN_GAIN_DB
+
+
+class SimulatedReceiver:
+    """Amplifies and digitises what ``listen`` says has reached the antenna."""
+
+    def __init__(self, settings: RadioSettings, listen: Callable[[], Samples]) -> None:
+        self.faults = RadioFaults()
+        self.gain_db = settings.rx_gain_db
+        self._listen = listen
+
+    def set_gain(self, gain_db: float) -> None:
+        self.gain_db = gain_db
+
+    def read(self) -> Samples:
+        converted, clipped = quantise(_amplify(self._listen(), self.gain_db))
+        self.faults.clipped_samples += clipped
+        return converted
+
+    def close(self) -> None:
+        """There is nothing to release."""
