@@ -1,0 +1,92 @@
+"""The lines of a text trace, their cells, and the number in a cell."""
+
+import contextlib
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from miatx.hal.errors import InputError
+from miatx.tools.trace_columns import quoted
+
+SPACES = " "  # as a delimiter: any run of white space
+
+_EXCEL_ERROR = r"#(?:n/?a|nv|div/0!|value!|wert!|num!|zahl!|ref!|null!)"
+_COMMENT = re.compile(rf"(?!{_EXCEL_ERROR}|#{{3,}}$)(?:#|%|//|!)[#%/!]*", re.IGNORECASE)
+_RULE = re.compile(r"(?=.*[-=_*]{4})[-=_*+|:\s]*")
+_MISSING = re.compile(
+    rf"(?:|-{{1,3}}|[.?]|[-+]?nan|-?nan\(ind\)|n[/.]?a\.?|null|none|nil|<na>|<?missing>?"
+    rf"|{_EXCEL_ERROR})(?: ?dbm?)?",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(
+    r"'?(?P<number>[-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|inf(?:inity)?))"
+    r" *(?:dbm?)?(?:\s+#.*)?",
+    re.IGNORECASE | re.ASCII,
+)
+# Only placeholders are large enough for a spreadsheet to group their digits.
+_GROUPED = re.compile(r"-?(?:\d{1,3}(?:[,.' ]\d{3}){2,}|\d{1,3}[' ]\d{3})", re.ASCII)
+# Between spaces, a date keeps its time of day, and a name or a value keeps its unit.
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"|(\S+(?: \d\d?:\d\d\S*(?: [AP]M\b)?)?(?: (?:\([^()]*\)|\[[^][]*\]|(?i:dbm?)\b))?)'
+)
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
+_CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:[,;\t|]|$)')
+_MAX_FIELD_LINES = 50
+
+
+def number(cell: str) -> float | None:
+    """The value of a cell: NaN if it is marked as missing, None if it is text."""
+    if found := _NUMBER.fullmatch(cell):
+        return float(found["number"].replace(",", "."))
+    if _GROUPED.fullmatch(cell):
+        return float(re.sub(r"[,.' ]", "", cell))
+    return math.nan if _MISSING.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return (value := number(cell)) is not None and not math.isnan(value)
+
+
+def comment(line: str) -> str | None:
+    """The text of a comment line, or None for any other line."""
+    line = line.strip()
+    if found := _COMMENT.match(line):
+        return line[found.end() :]
+    return "" if _RULE.fullmatch(line) else None
+
+
+def records(lines: Iterable[str], source: str) -> Iterator[tuple[int, str]]:
+    """Number the lines, leave out comments, and join up quoted fields that hold line breaks."""
+    numbered = enumerate(lines, 1)
+    for line_number, line in numbered:
+        if not line[:1].isalnum() and comment(line) is not None:
+            continue
+        while line.count('"') % 2 and _OPEN_QUOTE.search(line[-10_000:]):
+            closed = False
+            for _, more in islice(numbered, _MAX_FIELD_LINES):
+                line += " " + more
+                if '"' in more.replace('""', ""):
+                    closed = bool(_CLOSE_QUOTE.match(more))
+                    break
+            if not closed:
+                raise InputError(
+                    f"{source}, line {line_number}: a quotation mark in {quoted(line)} is never "
+                    "closed. Close it or remove it."
+                )
+        yield line_number, line
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without their quotes and padding."""
+    if delimiter == SPACES:
+        if line[-1:].isdigit() and not re.search(r'[":#(\[bB]', line):
+            return line.split()
+        return [a.strip() or b for a, b in _SPACED_CELL.findall(line.partition(" # ")[0])]
+    cells = line.split(delimiter)
+    if '"' in line:
+        # Beyond csv's field limit, the quotes stay and the line is refused as no number.
+        with contextlib.suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]

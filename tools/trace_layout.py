@@ -1,0 +1,230 @@
+"""Work out a text trace's delimiter and header from its first rows."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from miatx.hal.errors import InputError
+from miatx.tools.trace_cells import SPACES, comment, is_number, number, records, split
+from miatx.tools.trace_columns import is_axis, names_power, names_snr, quoted, words
+
+_SAMPLE_ROWS = 1000
+_SAMPLE_CHARS = 200_000
+_DECLARED = re.compile(r'"?sep=([^\w"]|\\t)"?[,;\s]*', re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d[\d:]*),(\d+)(e[-+]?\d+)?( ?dbm?)?", re.IGNORECASE | re.ASCII)
+_UNIT_CELL = re.compile(r"(in )?(dbm?|lin|linear|ratio|mw|w)")
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    text: str
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def width(self) -> int:
+        """The number of cells, not counting trailing delimiters."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+
+    @property
+    def is_units(self) -> bool:
+        return any(map(_is_unit, self.cells)) and not any(map(_is_named, self.cells))
+
+    @property
+    def is_data(self) -> bool:
+        if any(map(is_number, self.cells)):
+            return True
+        return self.filled > 0 and all(number(cell) is not None for cell in self.cells)
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]  # "" for a column without one
+    units: list[str]  # the cells of a units row, if there is one
+    body: list[Row]  # the first rows below the header
+
+
+def find_layout(lines: list[str], source: str, wanted: str | None) -> Layout:
+    sample, delimiter = _sample(lines, source)
+    delimiter = delimiter or _delimiter(sample, lines, source, wanted)
+    rows = _rows(sample, delimiter)
+    start = _first_data_row(rows, wanted)
+    if start is None:
+        first = f": line {rows[0].line} reads {quoted(rows[0].text)}" if rows else ""
+        raise InputError(f"{source} holds no numbers{first}. Give it one SNR in dB on each line.")
+    widths = Counter(row.width for row in rows[start:] if row.is_data)
+    width = widths.most_common(1)[0][0]
+
+    top = start
+    while top and (not rows[top - 1].is_data or _is_title(rows[top - 1])):
+        top -= 1
+    above = [_as_header(row, delimiter, width) for row in rows[top:start]]
+    fitting = [row for row in above if _fits(row, delimiter, width)]
+    named = [row for row in fitting if _is_header(row, wanted)]
+    plain = [row for row in fitting if row.width >= width and not row.is_units]
+    commented = _commented_header(lines, rows[start].line, delimiter, width)
+    header = named[-1] if named else plain[-1] if plain else commented
+    if header is None:
+        names = [""] * (width if delimiter == SPACES else max(widths))
+        if len(rows) > 1 and rows[start].cells == ["", *map(str, range(len(names) - 1))]:
+            start += 1  # what pandas writes above its index and unnamed columns
+        units = next((row.cells for row in above if row.is_units), [])
+        return Layout(delimiter, names, units, rows[start:])
+
+    body = [row for row in rows if row.line > header.line]
+    units = []
+    if not body[0].is_data and _units_row(body[0], delimiter).is_units:
+        units = _units_row(body.pop(0), delimiter).cells
+    if not named and width == 1 and re.fullmatch(r"[-+]?[\d.,]+\w?", header.text.strip()):
+        return Layout(delimiter, [""], units, [header, *body])  # a mistyped value, not a name
+    return Layout(delimiter, header.cells[: max(header.width, 1)], units, body)
+
+
+def _sample(lines: list[str], source: str) -> tuple[list[tuple[int, str]], str | None]:
+    """The first lines that are not blank, and the delimiter that a ``sep=`` line declares."""
+    sample: list[tuple[int, str]] = []
+    declared, chars = None, 0
+    for line, text in islice((r for r in records(lines, source) if r[1].strip()), _SAMPLE_ROWS):
+        if not sample and (found := _DECLARED.fullmatch(text)):
+            declared = found[1].replace(r"\t", "\t")
+        elif chars < _SAMPLE_CHARS or len(sample) < 20:
+            sample.append((line, text[:_SAMPLE_CHARS]))
+            chars += len(text)
+    return sample, declared
+
+
+def _rows(sample: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows = (Row(line, text, split(text, delimiter)) for line, text in sample)
+    return [row for row in rows if row.filled or len(row.cells) == 1]
+
+
+def _delimiter(
+    sample: list[tuple[int, str]], lines: list[str], source: str, wanted: str | None
+) -> str:
+    """The first delimiter that sets a number apart on most of the lines that have one."""
+
+    def separates(row: Row, delimiter: str) -> bool:
+        if delimiter == "\t" and re.search(r"[,;]\t|^\s*[^\t]*[,;|][^\t]*\s*$", row.text):
+            return False  # the tab only pads another delimiter
+        return (delimiter == SPACES or len(row.cells) > 1) and any(map(is_number, row.cells))
+
+    support = {d: sum(separates(row, d) for row in _rows(sample, d)) for d in "\t;|, "}
+    delimiter = next(d for d, count in support.items() if 2 * count >= max(support.values()))
+    if not support[delimiter]:
+        return SPACES
+    if delimiter == "," and _commas_are_decimal(sample, lines, source, wanted):
+        return SPACES
+    return delimiter
+
+
+def _commas_are_decimal(
+    sample: list[tuple[int, str]], lines: list[str], source: str, wanted: str | None
+) -> bool:
+    rows = _rows(sample, ",")
+    start = _first_data_row(rows, wanted) or 0
+    data = _rows([(row.line, row.text) for row in rows[start:] if row.is_data], SPACES)
+    data = [row for row in data if row.is_data or len(row.cells) == 1]
+    cells = [cell for row in data for cell in row.cells if "," in cell]
+    pairs = [found for cell in cells if (found := _DECIMAL_COMMA.fullmatch(cell))]
+    if not pairs or len(pairs) < len(cells):
+        return False
+
+    above = [row for row in rows[:start] if not row.is_units]
+    header = above[-1] if above else _commented_header(lines, rows[start].line, ",", 2)
+    if header and header.width > 1 and not _is_unit(header.cells[1]):
+        return False
+    if all(len(row.cells) > 1 for row in data):
+        return True
+    if header is None and wanted == "2":
+        return False
+    header = header or _commented_header(lines, rows[start].line, SPACES, 1)
+    counts_up = any(":" in pair[1] for pair in pairs) or is_axis(
+        np.array([float(pair[1]) for pair in pairs])
+    )
+    if not counts_up and (
+        (header and _is_header(header, wanted))
+        or any(is_number(row.text.strip()) and "," not in row.text for row in data)
+        or any(re.match(r"-0,|.*,0\d", pair[0]) for pair in pairs)
+    ):
+        return True
+    row = next(row for row in data if "," in row.text)
+    raise InputError(
+        f"{source}, line {row.line}: {quoted(row.text)} could be two columns or one number with "
+        "a decimal comma. Add a first line that reads sep=; for decimal commas, or a header such "
+        "as time,SNR for two columns."
+    )
+
+
+def _first_data_row(rows: list[Row], wanted: str | None) -> int | None:
+    """Skip titles such as ``Run 3``, and settings such as ``Samples,2000`` above a header."""
+    data = [index for index, row in enumerate(rows) if row.is_data]
+    if not data:
+        return None
+    usual = Counter(rows[index].filled for index in reversed(data)).most_common(1)[0][0]
+    start = None
+    for index, row in enumerate(rows[: data[-1] + 1]):
+        if not row.is_data:
+            repeated = any(earlier.cells == row.cells for earlier in rows[:index])
+            if _is_header(row, wanted) and not repeated:
+                start = None
+        elif start is not None or row.filled == usual or not _is_title(row):
+            start = index if start is None else start
+            if row.filled == usual and (usual > 2 or number(row.cells[0]) is not None):
+                break
+    return start
+
+
+def _is_title(row: Row) -> bool:
+    spaced = " ".join(row.cells) == " ".join(row.text.split())
+    return spaced and any(number(cell) is None for cell in row.cells)
+
+
+def _as_header(row: Row, delimiter: str, width: int) -> Row:
+    """Between spaces a name may hold spaces of its own, so the data's width guides the split."""
+    if delimiter != SPACES or len(row.cells) == width:
+        return row
+    text = row.text.strip()
+    return Row(row.line, text, [text] if width == 1 else re.split(r"\s{2,}|\t", text))
+
+
+def _units_row(row: Row, delimiter: str) -> Row:
+    return Row(row.line, row.text, row.text.split()) if delimiter == SPACES else row
+
+
+def _fits(row: Row, delimiter: str, width: int) -> bool:
+    if delimiter == SPACES:
+        return len(row.cells) == width
+    return row.width >= min(2, width)
+
+
+def _commented_header(lines: list[str], data_line: int, delimiter: str, width: int) -> Row | None:
+    """The header that numpy.savetxt writes: a comment, just above the data."""
+    for line in range(data_line - 1, max(0, data_line - 4), -1):
+        if not (text := comment(lines[line - 1])):
+            continue
+        # savetxt takes the header as it is given, whatever the delimiter.
+        for mark in (delimiter, ",", ";", SPACES) if width > 1 else (SPACES,):
+            row = _as_header(Row(line, text, split(text, mark)), mark, width)
+            if row.width == width and _is_header(row, None):
+                return row
+    return None
+
+
+def _is_header(row: Row, wanted: str | None) -> bool:
+    return any(_is_named(cell) or (wanted and words(cell) == words(wanted)) for cell in row.cells)
+
+
+def _is_named(cell: str) -> bool:
+    return names_snr(cell) or names_power(cell)
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT_CELL.fullmatch(words(cell)))
