@@ -1,0 +1,85 @@
+"""Two boards and the air between them, on a clock that is passed in. There is no I/O here."""
+
+import cmath
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from miatx.firmware_sim.air import Air, Impairments
+from miatx.firmware_sim.pluto.board import LO_LEAKAGE, Board
+from miatx.firmware_sim.pluto.dma import Block
+from miatx.hal.radio import RadioSettings, Samples
+from miatx.link.resampling import shift_frequency
+
+
+class Bench:
+    """The air runs one way, from ``tx`` to ``rx``. Each burst takes the next of ``fades``."""
+
+    def __init__(self, fades: Iterator[complex], reference_gain_db: float, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        usual = RadioSettings()
+        # The carrier offset depends on the tuning, and applies between bursts too: see _hear.
+        impairments = dataclasses.replace(
+            Impairments.draw(rng, usual.frequency_hz), carrier_offset_hz=0.0
+        )
+        self._oscillator_ratio = 1 + impairments.clock_offset_ppm * 1e-6
+        self._carrier_cycles = 0.0
+
+        # A rehearsal on the first fade compiles the kernels, and gives stray signals a path.
+        first = next(fades)
+        fades = itertools.chain((first, first), fades)
+        self._air = Air(fades, reference_gain_db, usual.sample_rate_hz, impairments, rng)
+        self._air.propagate(np.ones(64, np.complex64), 0)
+
+        self.tx = Board(lambda samples: self._air.propagate(samples, 0))
+        self.rx = Board()
+
+    def advance(self, now_s: float) -> None:
+        """Bring both boards up to this time."""
+        self.rx.capture(now_s, self._hear)
+        self.tx.capture(now_s, lambda _, count: self._air.background(count))
+        self.tx.play(now_s)
+        self.rx.play(now_s)
+
+    def _hear(self, start: int, count: int) -> Samples:
+        samples = self._air.background(count)
+        sender, listener = self.tx.chip, self.rx.chip
+        offset_hz = sender.tx_lo_hz * self._oscillator_ratio - listener.rx_lo_hz
+        cycles_per_sample = offset_hz / listener.sample_rate_hz
+        if (
+            sender.tx_power
+            and not listener.rx_lo_down
+            and sender.sample_rate_hz == listener.sample_rate_hz
+            and abs(cycles_per_sample) < 0.5
+        ):
+            carrier = cmath.rect(math.sqrt(sender.tx_power), math.tau * self._carrier_cycles)
+            samples += shift_frequency(self._baseband(start, count), cycles_per_sample, carrier)
+            self._carrier_cycles = (self._carrier_cycles + cycles_per_sample * count) % 1
+        return samples
+
+    def _baseband(self, start: int, count: int) -> Samples:
+        """What arrives for a transmit gain of 0 dB."""
+        samples = np.full(count, LO_LEAKAGE * self._air.path_gain, np.complex64)
+        for rail, tone in self.tx.tones:
+            step = tone.frequency_hz / self.tx.chip.sample_rate_hz
+            cycles = start * step % 1 + tone.phase_mdeg / 360_000 + step * np.arange(count)
+            samples += rail * tone.scale * self._air.path_gain * np.sin(math.tau * cycles)
+        for block in self.tx.tx_queue.blocks if self.tx.tx_queue else ():
+            _add_block(samples, start, block)
+        return samples
+
+
+def _add_block(samples: Samples, start: int, block: Block) -> None:
+    if block.heard is None:
+        return
+    offset = start - block.start
+    if block.cyclic:
+        period = np.resize(block.heard, len(block.samples))
+        samples += period[np.arange(offset, offset + len(samples)) % len(period)]
+        return
+    first, last = max(offset, 0), min(offset + len(samples), len(block.heard))
+    if first < last:
+        samples[first - offset : last - offset] += block.heard[first:last]

@@ -1,0 +1,188 @@
+"""One virtual Pluto: its settings, converters and DMA queues, on a sample clock.
+
+Nothing runs between commands. ``capture`` and ``play`` work out what has happened since the last
+one, so they must be called before anything changes.
+"""
+
+import errno
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from miatx.firmware_sim.pluto import attributes
+from miatx.firmware_sim.pluto.attributes import ADC, DAC, Attribute, Registers
+from miatx.firmware_sim.pluto.dma import Layout, RxQueue, TxQueue
+from miatx.firmware_sim.pluto.iiod import MAX_BLOCK_BYTES, Address
+from miatx.firmware_sim.pluto.transceiver import Tone, Transceiver, refused
+from miatx.hal.converters import from_counts, to_counts
+from miatx.hal.radio import Samples
+
+LO_LEAKAGE = 10 ** (-50 / 20)  # in amplitude, of full scale
+
+_DEFAULT_BLOCKS, _MAX_BLOCKS = 4, 64
+_MAX_QUEUE_SAMPLES = 1 << 22
+_UNDERFLOW, _OVERFLOW = 0b001, 0b100
+_AGC_TARGET_RMS = 0.25
+
+
+@dataclass
+class Meter:
+    """What has left the antenna. An energy is the sum of |x|² times the linear gain."""
+
+    bursts: int = 0
+    energy: float = 0.0
+    disturbed_bursts: int = 0
+    stray_energy: float = 0.0
+
+
+class Board:
+    """``propagate`` gives a burst as the far end will hear it, if there is a far end."""
+
+    def __init__(self, propagate: Callable[[Samples], Samples] | None = None) -> None:
+        self.meter = Meter()
+        self.now_s = 0.0
+        self._propagate = propagate
+        self.boot()
+        self.description = attributes.describe(list(self._attributes))
+        self.power_off()
+
+    def boot(self) -> None:
+        self.chip = Transceiver()
+        self.tx_queue: TxQueue | None = None
+        self._rx_queue: RxQueue | None = None
+        self._registers = {DAC: Registers(), ADC: Registers()}
+        self._block_counts = dict.fromkeys((DAC, ADC), _DEFAULT_BLOCKS)
+        self._attributes = attributes.list_attributes(self.chip, self._registers)
+
+    def power_off(self) -> None:
+        self.chip.tx_lo_down = 1
+        self.tx_queue = self._rx_queue = None
+
+    def sample_at(self, time_s: float) -> int:
+        return int(time_s * self.chip.sample_rate_hz)
+
+    @property
+    def tones(self) -> list[tuple[complex, Tone]]:
+        """The generators that reach the DAC, each with its rail: 1 for I, or 1j for Q."""
+        if self.tx_queue is not None or not self.chip.tones_on:
+            return []
+        on_rails = zip((1, 1, 1j, 1j), self.chip.tones, strict=True)
+        return [(rail, tone) for rail, tone in on_rails if tone.scale]
+
+    def capture(self, until_s: float, antenna: Callable[[int, int], Samples]) -> None:
+        """Digitise ``antenna(first sample, count)`` for as long as the RX queue has room."""
+        if self._rx_queue is None:
+            return
+        start = self.sample_at(self.now_s)
+        passed = self.sample_at(until_s) - start
+        count = min(passed, self._rx_queue.room)
+        if count < passed:
+            self._registers[ADC].status |= _OVERFLOW
+        if count <= 0:
+            return
+        samples = antenna(start, count)
+        if self.chip.gain_mode != "manual":
+            wanted_db = 20 * math.log10(_AGC_TARGET_RMS * count**0.5 / np.linalg.norm(samples))
+            lowest_db, highest_db = self.chip.rx_gain_range_db
+            self.chip.rx_gain_db = min(max(round(wanted_db), lowest_db), highest_db)
+        samples *= np.float32(10 ** (self.chip.rx_gain_db / 20))
+        self._rx_queue.store(to_counts(samples)[0].reshape(-1, 2))
+
+    def play(self, until_s: float) -> None:
+        """Meter what the DAC has sent, and move the clock on."""
+        start, end = self.sample_at(self.now_s), self.sample_at(until_s)
+        self.now_s = until_s
+        if power := self.chip.tx_power:
+            stray = LO_LEAKAGE**2 + sum(tone.scale**2 / 2 for _, tone in self.tones)
+            self.meter.stray_energy += power * stray * (end - start)
+        if self.tx_queue is None:
+            return
+        for block in self.tx_queue.blocks:
+            if power and not block.silent:
+                self.meter.bursts += start <= block.start < end
+                self.meter.energy += power * (block.energy_before(end) - block.energy_before(start))
+        if self.tx_queue.retire(end):
+            self._registers[DAC].status |= _UNDERFLOW
+
+    def read(self, address: Address) -> str:
+        return str(self._find(address).read())
+
+    def write(self, address: Address, value: str) -> None:
+        before = self.sample_at(self.now_s)
+        self._find(address).write(value)
+        now = self.sample_at(self.now_s)
+        for block in self.tx_queue.blocks if self.tx_queue else ():
+            block.start += now - before  # a new sample rate renumbers the samples
+            if address == attributes.TX_GAIN and block.pending(now) and not block.silent:
+                self.meter.disturbed_bursts += not block.disturbed
+                block.disturbed = True
+
+    def set_block_count(self, device: str, count: int) -> None:
+        if device not in self._block_counts:
+            raise refused(errno.ENODEV)
+        self._block_counts[device] = min(count, _MAX_BLOCKS)
+
+    def open_buffer(self, device: str, samples: int, mask: int, cyclic: bool) -> Layout:
+        if device not in self._block_counts:
+            raise refused(errno.ENODEV)
+        if not 0 < mask <= 0b11:
+            raise refused()
+        if (self.tx_queue if device == DAC else self._rx_queue) is not None:
+            raise refused(errno.EBUSY)
+        layout = Layout(samples, self._block_counts[device], mask, cyclic)
+        if (
+            samples * layout.sample_bytes > MAX_BLOCK_BYTES
+            or samples * layout.block_count > _MAX_QUEUE_SAMPLES
+        ):
+            raise refused(errno.ENOMEM)
+        if device == DAC:
+            self.tx_queue = TxQueue(layout)
+        else:
+            self._rx_queue = RxQueue(layout)
+        return layout
+
+    def close_buffer(self, device: str) -> None:
+        """Whatever is still queued is lost."""
+        if device == DAC:
+            self.tx_queue = None
+            self.chip.tones_on = 1
+        else:
+            self._rx_queue = None
+
+    def filled_s(self, size: int) -> float:
+        """When the open RX queue will hold this many bytes."""
+        assert self._rx_queue is not None
+        return self._time_after(size // self._rx_queue.layout.sample_bytes - self._rx_queue.held)
+
+    def take(self, size: int) -> bytes:
+        assert self._rx_queue is not None
+        return self._rx_queue.take(size)
+
+    def room_s(self) -> float:
+        """When the open TX queue will take one more block."""
+        assert self.tx_queue is not None
+        now = self.sample_at(self.now_s)
+        return self._time_after(self.tx_queue.room_at(now) - now)
+
+    def push(self, data: bytes) -> None:
+        queue = self.tx_queue
+        assert queue is not None
+        if queue.layout.cyclic and queue.blocks:
+            raise refused(errno.EBUSY)
+        counts = np.zeros((len(data) // queue.layout.sample_bytes, 2), np.int16)
+        counts[:, queue.layout.lanes] = np.frombuffer(data, "<i2").reshape(len(counts), -1) >> 4
+        block = queue.push(from_counts(counts.ravel()), self.sample_at(self.now_s))
+        if self._propagate is not None and not block.silent:
+            block.heard = self._propagate(block.samples)
+
+    def _find(self, address: Address) -> Attribute:
+        if address not in self._attributes:
+            raise refused(errno.ENOENT)
+        return self._attributes[address]
+
+    def _time_after(self, samples: int) -> float:
+        if samples <= 0:
+            return 0.0
+        return (self.sample_at(self.now_s) + samples + 0.5) / self.chip.sample_rate_hz

@@ -1,0 +1,108 @@
+"""The queues of blocks between a Pluto's converters and its host. Time is in sample numbers."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from miatx.hal.radio import Samples
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a client asked for when it opened a buffer."""
+
+    block_samples: int
+    block_count: int
+    mask: int  # bit 0 for I, bit 1 for Q
+    cyclic: bool
+
+    @property
+    def lanes(self) -> slice:
+        """The columns of (I, Q) that the client exchanges."""
+        return slice(0 if self.mask & 1 else 1, 2 if self.mask & 2 else 1)
+
+    @property
+    def sample_bytes(self) -> int:
+        return 2 * self.mask.bit_count()
+
+
+class Block:
+    """Samples that the DAC plays from ``start``: once, or for ever if cyclic."""
+
+    def __init__(self, start: int, samples: Samples, cyclic: bool) -> None:
+        self.start = start
+        self.samples = samples
+        self.cyclic = cyclic
+        self.heard: Samples | None = None  # at the far end, for a gain of 0 dB
+        self.disturbed = False
+        self._energy = np.cumsum(samples.real**2 + samples.imag**2, dtype=np.float64)
+        self.silent = not self._energy[-1]
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.samples)
+
+    def pending(self, now: int) -> bool:
+        """Whether it is queued or on air."""
+        return self.cyclic or self.end > now
+
+    def lingers(self, now: int) -> bool:
+        """Whether any of it has yet to reach the far end."""
+        return self.pending(now) or (self.heard is not None and self.start + len(self.heard) > now)
+
+    def energy_before(self, sample: int) -> float:
+        rounds, played = divmod(max(sample - self.start, 0), len(self.samples))
+        if rounds and not self.cyclic:
+            rounds, played = 1, 0
+        return float(rounds * self._energy[-1] + (self._energy[played - 1] if played else 0.0))
+
+
+class TxQueue:
+    """Plays blocks end to end, and zeros when it has none."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.blocks: deque[Block] = deque()
+
+    def room_at(self, now: int) -> int:
+        """When one more block will fit."""
+        depth = self.layout.block_count
+        return max(now, self.blocks[-depth].end) if len(self.blocks) >= depth else now
+
+    def push(self, samples: Samples, now: int) -> Block:
+        start = max(now, self.blocks[-1].end) if self.blocks else now
+        self.blocks.append(Block(start, samples, self.layout.cyclic))
+        return self.blocks[-1]
+
+    def retire(self, now: int) -> bool:
+        """Forget the blocks that have gone, and say whether the DAC has run dry."""
+        while self.blocks and not self.blocks[0].lingers(now):
+            self.blocks.popleft()
+        return not self.blocks or (not self.layout.cyclic and self.blocks[-1].end < now)
+
+
+class RxQueue:
+    """Keeps the oldest samples and loses the newest, so a slow reader gets old ones, then a gap."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._bytes = bytearray()
+
+    @property
+    def held(self) -> int:
+        return len(self._bytes) // self.layout.sample_bytes
+
+    @property
+    def room(self) -> int:
+        return self.layout.block_samples * self.layout.block_count - self.held
+
+    def store(self, counts: NDArray[np.int16]) -> None:
+        """Add rows of (I, Q)."""
+        self._bytes += counts[:, self.layout.lanes].astype("<i2", copy=False).tobytes()
+
+    def take(self, size: int) -> bytes:
+        taken = bytes(self._bytes[:size])
+        del self._bytes[:size]
+        return taken

@@ -1,0 +1,186 @@
+"""Two virtual Plutos joined by the air and a serial cable, served from a background thread."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import inspect
+import selectors
+import threading
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, Self, TypeVar
+
+from miatx.firmware_sim.pluto.bench import Bench
+from miatx.firmware_sim.pluto.cable import Cable
+from miatx.firmware_sim.pluto.server import HOST, Server
+from miatx.hal.errors import DeviceError, InputError
+
+End = Literal["tx", "rx"]
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Radiated:
+    """What has left the transmitting Pluto's antenna, measured outside any driver.
+
+    An energy is the sum over samples of |x|² times the gain then in force, where the reference
+    gain counts as 1.
+    """
+
+    bursts: int  # blocks that were not all zeros
+    energy: float  # of those bursts
+    disturbed_bursts: int  # on which a gain write landed, while queued or on air
+    stray_energy: float  # of LO leakage and tones; it stops growing once the radio is silent
+
+
+class VirtualPair:
+    """A context manager. Inside it, any thread may call any method.
+
+    Each burst goes through the next value h of ``fades``, which must not end. |h|² is the
+    per-symbol SNR at ``reference_gain_db``. A port of 0 means any free one.
+    """
+
+    tx_uri: str
+    rx_uri: str
+    tx_feedback: str
+    rx_feedback: str
+
+    def __init__(
+        self,
+        fades: Iterator[complex],
+        *,
+        reference_gain_db: float = -30.0,
+        seed: int = 0,
+        baud: int = 115_200,
+        serial_latency_s: float = 0.001,
+        usb_latency_s: float = 0.0005,
+        tx_port: int = 0,
+        rx_port: int = 0,
+    ) -> None:
+        if baud <= 0:
+            raise InputError(f"a baud rate of {baud} carries nothing. Give one above 0.")
+        for name, latency_s in (("serial", serial_latency_s), ("USB", usb_latency_s)):
+            if not 0 <= latency_s <= 10:
+                raise InputError(f"a {name} latency of {latency_s:g} s is not within 0 to 10 s.")
+        if tx_port and tx_port == rx_port:
+            raise InputError(f"both radios cannot use port {tx_port}. Give each its own.")
+        self._bench = Bench(fades, reference_gain_db, seed)
+        self._reference_power = 10 ** (reference_gain_db / 10)
+        self._cable_settings = (baud, serial_latency_s)
+        self._usb_latency_s = usb_latency_s
+        self._ports = (tx_port, rx_port)
+        self._servers: dict[End, Server] = {}
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._lock = threading.Lock()
+        self._failure: BaseException | None = None
+
+    def __enter__(self) -> Self:
+        started: concurrent.futures.Future[None] = concurrent.futures.Future()
+        self._thread = threading.Thread(
+            target=self._run, args=(started,), name="virtual Pluto pair", daemon=True
+        )
+        self._thread.start()
+        started.result()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with self._lock:
+            loop, self._loop = self._loop, None
+        if loop is not None:
+            loop.call_soon_threadsafe(self._finished.set)
+            self._thread.join()
+        if kind is None:
+            self._raise_failure()
+
+    def radiated(self) -> Radiated:
+        """The totals so far, across restarts. They can still be read after the pair has closed."""
+
+        def measure() -> Radiated:
+            meter = self._bench.tx.meter
+            return Radiated(
+                meter.bursts,
+                meter.energy / self._reference_power,
+                meter.disturbed_bursts,
+                meter.stray_energy / self._reference_power,
+            )
+
+        return measure() if self._loop is None else self._on_loop(measure)
+
+    def stall(self, radio: End, duration_s: float) -> None:
+        """Make a radio answer nothing for a while. Its converters go on, and commands pile up."""
+        until_s = time.monotonic() + duration_s
+        self._on_loop(lambda: setattr(self._servers[radio], "stalled_until_s", until_s))
+
+    def stop(self, radio: End) -> None:
+        """Cut a radio's power, until ``restart``."""
+        self._on_loop(lambda: self._servers[radio].stop())
+
+    def restart(self, radio: End) -> None:
+        """Reboot a radio, stopped or not: connections drop, and it has its defaults again."""
+        self._on_loop(lambda: self._servers[radio].boot())
+
+    def unplug_serial(self) -> None:
+        """Lose every byte in both directions, until ``replug_serial``."""
+        self._on_loop(lambda: setattr(self._cable, "plugged", False))
+
+    def replug_serial(self) -> None:
+        self._on_loop(lambda: setattr(self._cable, "plugged", True))
+
+    def inject_serial(self, toward: End, noise: bytes) -> None:
+        """Put bytes on the cable, to be read at this end."""
+        self._on_loop(lambda: self._cable.send(1 if toward == "tx" else 0, noise))
+
+    def _on_loop(self, action: Callable[[], Result | Awaitable[Result]]) -> Result:
+        async def run() -> Any:
+            self._advance()
+            result = action()
+            return await result if inspect.isawaitable(result) else result
+
+        with self._lock:
+            self._raise_failure()
+            if self._loop is None:
+                raise DeviceError("the virtual pair is not running. Use it in a with block.")
+            return asyncio.run_coroutine_threadsafe(run(), self._loop).result()  # type: ignore[no-any-return]
+
+    def _advance(self) -> None:
+        self._bench.advance(time.monotonic())
+
+    def _run(self, started: concurrent.futures.Future[None]) -> None:
+        # epoll's time-out is in whole milliseconds, too coarse for USB.
+        def new_loop() -> asyncio.AbstractEventLoop:
+            return asyncio.SelectorEventLoop(selectors.SelectSelector())
+
+        try:
+            with asyncio.Runner(loop_factory=new_loop) as runner:
+                runner.run(self._serve(started))
+        except Exception as error:
+            if started.done():
+                self._failure = error
+            else:
+                started.set_exception(error)
+
+    async def _serve(self, started: concurrent.futures.Future[None]) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(self._note_failure)
+        self._finished = asyncio.Event()
+        with contextlib.ExitStack() as stack:
+            ends: tuple[End, End] = ("tx", "rx")
+            boards = (self._bench.tx, self._bench.rx)
+            for end, board, port in zip(ends, boards, self._ports, strict=True):
+                server = Server(board, self._advance, port, self._usb_latency_s)
+                self._servers[end] = stack.enter_context(contextlib.closing(server))
+                await server.boot()
+            self._cable = stack.enter_context(contextlib.closing(Cable(*self._cable_settings)))
+            self.tx_uri, self.rx_uri = (f"ip:{HOST}:{self._servers[end].port}" for end in ends)
+            self.tx_feedback, self.rx_feedback = self._cable.paths
+            self._loop = loop
+            started.set_result(None)
+            await self._finished.wait()
+
+    def _note_failure(self, _: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        self._failure = self._failure or context.get("exception")
+
+    def _raise_failure(self) -> None:
+        if self._failure is not None:
+            raise DeviceError(f"the virtual pair failed: {self._failure!r}") from self._failure

@@ -1,0 +1,166 @@
+"""The ADALM-Pluto as a transmitter and as a receiver, on pyadi-iio.
+
+Both start and end silent. After a ``DeviceError``, the next call reconnects and reconfigures.
+"""
+
+import math
+import time
+
+import numpy as np
+
+from miatx.hal.converters import from_counts, to_counts
+from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB, check_gain
+from miatx.hal.pluto_connection import PlutoConnection
+from miatx.hal.pluto_driver import driver_version
+from miatx.hal.pluto_settings import power_tx_lo, set_rx_gain, tune
+from miatx.hal.radio import FULL_SCALE_COUNTS, RadioSettings, Samples
+
+__all__ = ["PlutoReceiver", "PlutoTransmitter", "driver_version"]
+
+_DAC_STEP = 16  # the DAC takes the top 12 bits of an int16
+_TX_BLOCKS = 4
+_TX_PIPELINE_SAMPLES = 256  # allowed for the FIFO and the filters between the DMA and the antenna
+
+_RX_BLOCK_S = (0.001, 0.008)  # the shortest and the longest
+_RX_BLOCKS = 64  # the most that the kernel gives
+_STATUS_REGISTER = 0x80000088
+_OVERFLOW = 0b100
+_OVERFLOW_CHECK_S = 2.0
+
+
+class PlutoTransmitter(PlutoConnection):
+    """Sends bursts, each at the gain last asked for.
+
+    The first burst of a new length opens a buffer, which takes a few milliseconds. Send zeros of
+    that length beforehand.
+
+    The DAC's own underflow flag rises in every silence, so it says nothing about bursts.
+    ``faults.underflows`` counts the gaps that nobody asked for: a burst was handed over while the
+    one before was on air, yet was queued only after that one had ended.
+    """
+
+    def __init__(self, uri: str, settings: RadioSettings) -> None:
+        self._gain_db = MIN_GAIN_DB
+        self._gain_in_force_db = MIN_GAIN_DB
+        self._block_samples = 0
+        self._on_air_until_s = 0.0  # at the least, where _air_clear_s is at the most
+        super().__init__(uri, settings)
+
+    def set_gain(self, gain_db: float) -> None:
+        """Set the gain of the bursts that follow, first letting the last one leave."""
+        check_gain(gain_db, self.settings.max_gain_db)
+        # Left to itself, the radio rounds toward more power, which could pass the ceiling.
+        highest = math.floor(self.settings.max_gain_db / GAIN_STEP_DB)
+        self._gain_db = min(round(float(gain_db) / GAIN_STEP_DB), highest) * GAIN_STEP_DB
+        self._call("set the gain of", self._apply_gain)
+
+    def transmit(self, samples: Samples) -> None:
+        """Queue one burst."""
+        if len(samples):
+            counts, clipped = to_counts(samples)
+            self.faults.clipped_samples += clipped
+            words = (counts * np.float32(_DAC_STEP)).view(np.complex64)
+            self._call("transmit on", self._queue, words)
+
+    def _configure(self) -> None:
+        self._gain_in_force_db = MIN_GAIN_DB
+        self._on_air_until_s = 0.0
+        tune(self._sdr, self.settings, "tx")
+        self._sdr._txdac.set_kernel_buffers_count(_TX_BLOCKS)
+
+    def _apply_gain(self) -> None:
+        if self._gain_db != self._gain_in_force_db:
+            self._wait_for_clear_air()
+            self._sdr.tx_hardwaregain_chan0 = self._gain_db
+            self._gain_in_force_db = self._gain_db
+
+    def _queue(self, words: Samples) -> None:
+        self._apply_gain()  # a reconnection leaves the radio muted
+        if len(words) != self._block_samples:
+            self._wait_for_clear_air()
+            self._sdr.tx_destroy_buffer()  # its length is fixed
+            self._block_samples = len(words)
+        burst_s = self._unconfirmed_s = len(words) / self.settings.sample_rate_hz
+        pipeline_s = _TX_PIPELINE_SAMPLES / self.settings.sample_rate_hz
+        offered_s = time.monotonic()
+        self._sdr.tx(words)
+        queued_s = time.monotonic()
+        if offered_s < self._on_air_until_s and queued_s > self._air_clear_s:
+            self.faults.underflows += 1
+        self._on_air_until_s = max(offered_s, self._on_air_until_s) + burst_s
+        self._air_clear_s = max(queued_s + pipeline_s, self._air_clear_s) + burst_s
+        self._unconfirmed_s = 0.0
+
+
+class PlutoReceiver(PlutoConnection):
+    """A continuous stream at a manual gain, which starts with the first ``read``.
+
+    A block is 1 ms long, or two round trips to the radio if that is more: each block costs one,
+    and a reader that has fallen behind must be able to catch up.
+    """
+
+    def __init__(self, uri: str, settings: RadioSettings) -> None:
+        self._gain_db = settings.rx_gain_db
+        self._block_s = 0.0
+        self._checked_s = 0.0  # when the overflow flag was last read
+        self._delivered_s = 0.0  # how much of the stream has been read since
+        super().__init__(uri, settings)
+
+    def set_gain(self, gain_db: float) -> None:
+        """Set the gain, to the nearest decibel. Samples taken at the old gain are dropped."""
+        self._call("set the gain of", self._apply_gain, gain_db)
+
+    def read(self) -> Samples:
+        """The next block of the stream."""
+        counts = np.frombuffer(self._call("receive from", self._next_block), "<i2")
+        top = FULL_SCALE_COUNTS - 1
+        if counts.max() >= top or counts.min() < -top:
+            railed = (counts >= top) | (counts < -top)
+            self.faults.clipped_samples += int(railed.reshape(-1, 2).any(axis=1).sum())
+        return from_counts(counts)
+
+    def _configure(self) -> None:
+        tune(self._sdr, self.settings, "rx")
+        power_tx_lo(self._sdr, False)
+        set_rx_gain(self._sdr, self._gain_db)
+        shortest_s, longest_s = _RX_BLOCK_S
+        block_s = min(max(2 * self._round_trip_s(), shortest_s), longest_s)
+        rate_hz = self.settings.sample_rate_hz
+        self._sdr.rx_buffer_size = 8 * math.ceil(block_s * rate_hz / 8)  # aligned for the DMA
+        self._block_s = self._sdr.rx_buffer_size / rate_hz
+        self._sdr._rxadc.set_kernel_buffers_count(_RX_BLOCKS)
+
+    def _round_trip_s(self) -> float:
+        def timed() -> float:
+            began_s = time.monotonic()
+            self._sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)
+            return time.monotonic() - began_s
+
+        return min(timed() for _ in range(8))
+
+    def _apply_gain(self, gain_db: float) -> None:
+        set_rx_gain(self._sdr, gain_db)
+        self._gain_db = gain_db
+        self._sdr.rx_destroy_buffer()
+
+    def _next_block(self) -> bytearray:
+        sdr = self._sdr
+        if not sdr._rxbuf:
+            sdr._rx_init_channels()
+            sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)  # left from before the stream
+            self._checked_s, self._delivered_s = time.monotonic(), 0.0
+        # Reading the flag costs two round trips, so do it seldom unless the queue may be filling.
+        elapsed_s = time.monotonic() - self._checked_s
+        behind_s = elapsed_s - self._delivered_s
+        if behind_s > _RX_BLOCKS * self._block_s / 4 or elapsed_s > _OVERFLOW_CHECK_S:
+            self._count_overflow()
+        # rx() would split I from Q and join them again, at several times the cost.
+        sdr._rxbuf.refill()
+        self._delivered_s += self._block_s
+        return sdr._rxbuf.read()  # type: ignore[no-any-return]
+
+    def _count_overflow(self) -> None:
+        if self._sdr._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW:
+            self._sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)
+            self.faults.overflows += 1
+        self._checked_s, self._delivered_s = time.monotonic(), 0.0

@@ -1,0 +1,106 @@
+"""Reaching a Pluto through libiio: loading it, vetting the address, and keeping it quiet."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import re
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from miatx.hal.errors import DriverMissingError, InputError
+
+TIMEOUT_S = 1.5  # for any one exchange with the radio
+_IIOD_PORT = 30431
+
+_NETWORK_URI = re.compile(
+    r"ip:(?:(?P<host>\w[\w.-]*)|\[(?P<ipv6>[\da-fA-F]*:[\da-fA-F:.]+(?:%[\w.-]+)?)\])"
+    r"(?::(?P<port>[1-9]\d{0,4}))?",
+    re.ASCII,
+)
+_USB_URI = re.compile(r"usb:\d{1,3}\.\d{1,3}(\.\d{1,3})?", re.ASCII)
+
+
+def load_driver() -> tuple[Any, Any]:
+    """The modules ``adi`` and ``iio``."""
+    mend = (
+        "Install libiio 0.x (on Debian: sudo apt install libiio0), "
+        "then run: pip install pyadi-iio 'pylibiio<1'"
+    )
+    try:
+        import adi
+        import iio
+    except (ImportError, OSError, AttributeError) as error:  # ctypes raises the last two
+        raise DriverMissingError(f"cannot load the Pluto's driver: {error}. {mend}") from None
+    if iio.version[0] != 0:  # 1.x has sent each burst one call late
+        raise DriverMissingError(
+            f"libiio {iio.version[0]}.{iio.version[1]} is not supported. {mend}"
+        )
+    return adi, iio
+
+
+def driver_version() -> str:
+    """The versions of libiio and pyadi-iio, or ``DriverMissingError``."""
+    adi, iio = load_driver()
+    return f"libiio {iio.version[0]}.{iio.version[1]}, pyadi-iio {adi.__version__}"
+
+
+def check_uri(uri: str) -> None:
+    """Refuse a URI that does not name one radio, since libiio would go looking for any."""
+    network = _NETWORK_URI.fullmatch(uri)
+    if not (_USB_URI.fullmatch(uri) or (network and int(network["port"] or 0) < 2**16)):
+        raise InputError(
+            f"{uri!r} does not name one radio, and miatx never searches for one. "
+            "Give ip:HOST, ip:HOST:PORT or usb:BUS.DEVICE.INTERFACE."
+        )
+
+
+def open_pluto(uri: str) -> Any:
+    """An ``adi.Pluto`` at a URI that passed ``check_uri``."""
+    adi, iio = load_driver()
+    if network := _NETWORK_URI.fullmatch(uri):
+        uri = _probe(network["host"] or network["ipv6"], int(network["port"] or _IIOD_PORT))
+    context = iio.Context(uri)  # given the URI, pyadi-iio would hide the cause of a failure
+    context.set_timeout(round(TIMEOUT_S * 1000))
+    return adi.Pluto(context)
+
+
+def _probe(host: str, port: int) -> str:
+    """Check that iiod answers, and return its URI with a numeric address.
+
+    libiio waits a fixed 5 s for each step of connecting, and asks the whole network over mDNS for
+    a name that does not resolve.
+    """
+    with socket.create_connection((host, port), TIMEOUT_S) as probe:
+        probe.sendall(b"VERSION\r\n")
+        if not re.match(rb"\d", probe.recv(64)):
+            raise ConnectionError("what listens there is not iiod")
+        address, _ = socket.getnameinfo(probe.getpeername(), socket.NI_NUMERICHOST)
+    return f"ip:[{address}]:{port}" if ":" in address else f"ip:{address}:{port}"
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Discard what C code prints on ``stderr``: libiio reports each failure there several times.
+
+    Only the C library's variable changes. File descriptor 2, and so Python's output, is untouched.
+    """
+    variable, usual, discard = _c_stderr()
+    try:
+        variable.value = discard
+        yield
+    finally:
+        variable.value = usual
+
+
+@functools.cache
+def _c_stderr() -> tuple[ctypes.c_void_p, int | None, int | None]:
+    try:
+        os.confstr("CS_GNU_LIBC_VERSION")
+    except (AttributeError, OSError, ValueError):  # only glibc lets a program assign to stderr
+        return ctypes.c_void_p(), None, None
+    libc = ctypes.CDLL(None)
+    libc.fopen.restype = ctypes.c_void_p
+    variable = ctypes.c_void_p.in_dll(libc, "stderr")
+    return variable, variable.value, libc.fopen(os.fsencode(os.devnull), b"we") or variable.value
