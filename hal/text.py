@@ -9,6 +9,7 @@ from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, open_input
 
 _HEAD_BYTES = 4096
+_BLOCK_BYTES = 65536
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -23,8 +24,9 @@ _PADDING = "\x1a\x00"  # DOS's Ctrl-Z, and the zeros that a logger leaves when i
 # "\r\r\n" is what a CRLF becomes when it is written in text mode on Windows.
 _LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")
 
+_FULL_WIDTH = re.compile(r"[\uff01-\uff5e]+")  # ASCII, as East Asian keyboards type it
 _PLAIN = {
-    "-": re.compile(r"[\u2010-\u2015\u2212\ufe58\ufe63\uff0d]"),
+    "-": re.compile(r"[\u2010-\u2015\u2212\ufe58\ufe63]"),
     " ": re.compile(r"[\u00a0\u2000-\u200a\u202f\u205f\u3000]"),
     "'": re.compile(r"[\u2018-\u201b]"),
     '"': re.compile(r"[\u201c-\u201f]"),
@@ -50,7 +52,9 @@ def read_text(path: StrPath, what: str, limit_bytes: int) -> str:
             head = file.read(_HEAD_BYTES)
             encoding = _wide_encoding(head)
             _refuse_binary(head.decode(encoding or "latin-1", "ignore").rstrip(_PADDING), name)
-            data = head + file.read(max(0, limit_bytes + 1 - len(head)))
+            data = bytearray(head)
+            while len(data) <= limit_bytes and (block := file.read(_BLOCK_BYTES)):
+                data += block
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}. Check the path.") from None
     if len(data) > limit_bytes:  # a pipe has no size to check beforehand
@@ -65,8 +69,9 @@ def read_text(path: StrPath, what: str, limit_bytes: int) -> str:
 
 
 def plain_signs(text: str) -> str:
-    """Turn typographic minus signs, dashes, spaces and quotes into their ASCII forms."""
+    """Turn typographic minus signs, dashes, spaces, quotes and full-width forms into ASCII."""
     if not text.isascii():
+        text = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
         for plain, typographic in _PLAIN.items():
             text = typographic.sub(plain, text)
     return text
@@ -95,7 +100,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, wide_encoding: str | None, name: str) -> str:
+def _decode(data: bytearray, wide_encoding: str | None, name: str) -> str:
     if wide_encoding is None:
         try:
             return data.decode("utf-8")
@@ -112,7 +117,7 @@ def _decode(data: bytes, wide_encoding: str | None, name: str) -> str:
         ) from None
 
 
-def _decode_line(line: bytes) -> str:
+def _decode_line(line: bytearray) -> str:
     try:
         return line.decode("utf-8")
     except UnicodeDecodeError:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,7 +37,7 @@ _HUGE = 999_999
 _WEAKEST_DBM = -160  # from here to 0, a negative placeholder is also an ordinary power
 
 _EXPORT = {
-    b"MATLAB 7.3": "a MATLAB v7.3 file. Save it again with save(name, 'snr_db', '-v7')",
+    rb"MATLAB (7\.3|.{117}\0\x02IM)": "a MATLAB v7.3 file. Save it again with '-v7'",
     b"\x89HDF": "an HDF5 file. Export the SNR as CSV or .npy",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls). Save the sheet as CSV",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
@@ -93,7 +94,7 @@ def _read_column(path: StrPath, source: str, wanted: str | None) -> Column:
         with open_input(path, "the trace") as file:
             head = file.read(128)
             for magic, advice in _EXPORT.items():
-                if head.startswith(magic):
+                if re.match(magic, head):
                     raise InputError(f"{source} is {advice}.")
             if is_array_file(head):
                 if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:

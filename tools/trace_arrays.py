@@ -1,6 +1,8 @@
 """Read one column of a trace that is saved by numpy (.npy, .npz) or MATLAB (.mat)."""
 
 import functools
+import io
+import lzma
 import math
 import struct
 import tokenize
@@ -36,11 +38,14 @@ _DAMAGE = (
     OverflowError,
     RuntimeError,
     SyntaxError,
+    lzma.LZMAError,
     struct.error,
     tokenize.TokenError,
     zipfile.BadZipFile,
     zlib.error,
 )
+_NPY_HEADER_BYTES = 16384
+_MAT_HEADER_BYTES = 4096
 _MAT_COMPRESSED = 15
 _MAT_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _MAT_TYPES |= {12: "i8", 13: "u8"}
@@ -133,15 +138,16 @@ def _variables(file: IO[bytes], source: str) -> Iterator[_Variable]:
             yield from _npy(archive.open(member), member.filename.removesuffix(".npy"), source)
     else:
         file.seek(0)
-        yield from _mat(memoryview(file.read(MAX_BYTES)))
+        yield from _mat(memoryview(file.read()))
 
 
 def _npy(file: IO[bytes], name: str, source: str) -> Iterator[_Variable]:
     file.seek(0)
-    if np.lib.format.read_magic(file) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    head = io.BytesIO(file.read(_NPY_HEADER_BYTES))  # a header can overstate its own length too
+    if np.lib.format.read_magic(head) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(head)
     else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+        shape, _, dtype = np.lib.format.read_array_header_2_0(head)
 
     def load(field: str | None = None) -> NDArray[Any]:
         if (size := math.prod(shape) * dtype.itemsize) > MAX_BYTES:
@@ -172,14 +178,18 @@ def _mat(data: memoryview) -> Iterator[_Variable]:
         padding = 0 if kind == _MAT_COMPRESSED else -size % 8
         return kind, data[8 : 8 + size], data[8 + size + padding :]
 
-    def matrix(kind: int, body: memoryview, limit_bytes: int) -> memoryview:
+    def matrix(kind: int, body: memoryview, value_bytes: int = 0) -> memoryview:
+        """A variable's header, and its values too if their size is given."""
         if kind != _MAT_COMPRESSED:
             return body
         inflater = zlib.decompressobj()
-        return element(memoryview(inflater.decompress(body, limit_bytes)))[1]
+        inflated = inflater.decompress(body, _MAT_HEADER_BYTES + value_bytes)
+        if value_bytes and not inflater.eof:
+            raise ValueError("the values end without their checksum")
+        return element(memoryview(inflated))[1]
 
     def load(kind: int, body: memoryview, shape: tuple[int, ...]) -> NDArray[Any]:
-        rest = matrix(kind, body, 8 * math.prod(shape) + 1024)
+        rest = matrix(kind, body, 8 * math.prod(shape))
         for _ in ("flags", "shape", "name", "values"):
             kind, body, rest = element(rest)
         return np.frombuffer(body, order + _MAT_TYPES[kind]).reshape(shape, order="F")
@@ -187,7 +197,7 @@ def _mat(data: memoryview) -> Iterator[_Variable]:
     data = data[128:]
     while data:
         kind, body, data = element(data)
-        _, flag_bytes, rest = element(matrix(kind, body, 1024))
+        _, flag_bytes, rest = element(matrix(kind, body))
         (flags,) = struct.unpack_from(order + "I", flag_bytes)
         if flags & 0xFF in _MAT_NUMERIC_CLASSES and not flags & _MAT_COMPLEX_OR_LOGICAL:
             _, sides, rest = element(rest)

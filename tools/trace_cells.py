@@ -14,9 +14,9 @@ SPACES = " "  # as a delimiter: any run of white space
 
 _EXCEL_ERROR = r"#(?:n/?a|nv|div/0!|value!|wert!|num!|zahl!|ref!|null!)"
 _COMMENT = re.compile(rf"(?!{_EXCEL_ERROR}|#{{3,}}$)(?:#|%|//|!)[#%/!]*", re.IGNORECASE)
-_RULE = re.compile(r"(?=.*[-=_*]{4})[-=_*+|:\s]*")
+_RULE = re.compile(r"(?=.*[-=_*]{4})[-=_*+|:\s]*|```\w*")
 _MISSING = re.compile(
-    rf"(?:|-{{1,3}}|[.?]|[-+]?nan|-?nan\(ind\)|n[/.]?a\.?|null|none|nil|<na>|<?missing>?"
+    rf"|(?:-{{1,3}}|[.?]|[-+]?nan|-?nan\(ind\)|n[/.]?a\.?|null|none|nil|<na>|<?missing>?"
     rf"|{_EXCEL_ERROR})(?: ?dbm?)?",
     re.IGNORECASE,
 )
@@ -31,6 +31,7 @@ _GROUPED = re.compile(r"-?(?:\d{1,3}(?:[,.' ]\d{3}){2,}|\d{1,3}[' ]\d{3})", re.A
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|(\S+(?: \d\d?:\d\d\S*(?: [AP]M\b)?)?(?: (?:\([^()]*\)|\[[^][]*\]|(?i:dbm?)\b))?)'
 )
+_JOINS_CELLS = re.compile(r'[":#(\[bB]')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:[,;\t|]|$)')
 _MAX_FIELD_LINES = 50
@@ -38,6 +39,11 @@ _MAX_FIELD_LINES = 50
 
 def number(cell: str) -> float | None:
     """The value of a cell: NaN if it is marked as missing, None if it is text."""
+    if cell[-1:].isdigit() and "_" not in cell:  # the usual case, without the cost of a pattern
+        try:
+            return float(cell.replace(",", "."))
+        except ValueError:
+            pass
     if found := _NUMBER.fullmatch(cell):
         return float(found["number"].replace(",", "."))
     if _GROUPED.fullmatch(cell):
@@ -81,7 +87,7 @@ def records(lines: Iterable[str], source: str) -> Iterator[tuple[int, str]]:
 def split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes and padding."""
     if delimiter == SPACES:
-        if line[-1:].isdigit() and not re.search(r'[":#(\[bB]', line):
+        if not _JOINS_CELLS.search(line):
             return line.split()
         return [a.strip() or b for a, b in _SPACED_CELL.findall(line.partition(" # ")[0])]
     cells = line.split(delimiter)

@@ -28,14 +28,17 @@ _POWER = re.compile(
     r"|signal strength)(dbm)?\b"
 )
 _OTHER = re.compile(
-    r"(time|timestamp|slot|index|rsrq|cqi|mcs|ber|bler|evm|speed|throughput|latitude|longitude"
+    r"(t|time|timestamp|slot|index|rsrq|cqi|mcs|ber|bler|evm|speed|throughput|latitude|longitude"
     r"|frequency|temperature|noise( floor)?|tx power|gain|path ?loss)( (s|ms|hz|db|dbm|[km]bps))?"
 )
 _GENERIC = re.compile(r"((value|data|var|column|col|arr|trace|sample|x|y|db)s?\b ?)*[\d ]*")
 _UNITS = {
     "dBm": re.compile(r"dbm\b"),
     "dB": re.compile(r"db\b"),
-    "linear": re.compile(r"\b(snr|sinr)?(lin|linear)\b|\b(mw|w|watts?)$|(?<!noise )\bratio$"),
+    "linear": re.compile(
+        r"si?nr ?lin(ear)?\b|\blin(ear)?($| (si?nr|units?|scale|ratio|power|values?|not)\b)"
+        r"|\b(mw|w|watts?)$|(?<!noise )\bratio$"
+    ),
 }
 
 
@@ -66,9 +69,19 @@ def names_power(name: str) -> bool:
     return bool(_POWER.search(words(name))) and not names_snr(name)
 
 
+def names_other(name: str) -> bool:
+    """Whether this is a quantity that is often logged beside the SNR."""
+    return bool(_OTHER.fullmatch(words(name)))
+
+
 def units_in(label: str) -> frozenset[str]:
+    """The unit that a label gives first, if it gives any."""
     spelt = words(label)
-    return frozenset(islice((unit for unit, form in _UNITS.items() if form.search(spelt)), 1))
+    places = {found.start(): unit for unit, form in _UNITS.items() if (found := form.search(spelt))}
+    unit = places[min(places)] if places else None
+    # A title may mention a power in passing: "SNR with 10 dBm sent".
+    aside = unit == "dBm" and names_snr(label) and spelt.count(" ") > 2
+    return frozenset([unit] if unit and not aside else [])
 
 
 def is_axis(values: Floats) -> bool:
@@ -98,7 +111,7 @@ def choose_column(
     everything = range(len(names))
     if wanted is not None:
         return _find(source, names, wanted)
-    if len(names) == 1 and not _OTHER.fullmatch(words(names[0])):
+    if len(names) == 1 and not names_other(names[0]):
         return 0
 
     snr = [i for i in everything if names_snr(names[i])]
@@ -106,9 +119,11 @@ def choose_column(
         i for i in everything if "dBm" in units_in(names[i]) and not _OTHER.search(words(names[i]))
     ]
     named = [i for i in snr if "linear" not in units_in(names[i])] or snr or power
-    # A longer name may be a title that lies over the time column by chance.
-    if len(named) == 1 and _SNR.fullmatch(words(names[named[0]]).removesuffix(" db")):
-        return named[0]
+    if len(named) == 1:
+        # A title such as "SNR trace" can pass for a header, with "SNR" over the time column.
+        first = peek(0) if named == [0] else np.empty(0)
+        if not (is_axis(first) and (first[0] == 0 or len(first) >= 10)):
+            return named[0]
     varying = (i for i in named or everything if not is_axis(peek(i)))
     found = list(islice((i for i in varying if named or peek(i).size), 9))
     if len(found) > 1:

@@ -9,7 +9,7 @@ import numpy as np
 
 from miatx.hal.errors import InputError
 from miatx.tools.trace_cells import SPACES, comment, is_number, number, records, split
-from miatx.tools.trace_columns import is_axis, names_power, names_snr, quoted, words
+from miatx.tools.trace_columns import is_axis, names_other, names_power, names_snr, quoted, words
 
 _SAMPLE_ROWS = 1000
 _SAMPLE_CHARS = 200_000
@@ -70,11 +70,11 @@ def find_layout(lines: list[str], source: str, wanted: str | None) -> Layout:
     fitting = [row for row in above if _fits(row, delimiter, width)]
     named = [row for row in fitting if _is_header(row, wanted)]
     plain = [row for row in fitting if row.width >= width and not row.is_units]
-    commented = _commented_header(lines, rows[start].line, delimiter, width)
+    commented = _commented_header(lines, rows[start].line, delimiter, width, wanted)
     header = named[-1] if named else plain[-1] if plain else commented
     if header is None:
         names = [""] * (width if delimiter == SPACES else max(widths))
-        if len(rows) > 1 and rows[start].cells == ["", *map(str, range(len(names) - 1))]:
+        if rows[start + 1 :] and rows[start].cells == ["", *map(str, range(len(names) - 1))]:
             start += 1  # what pandas writes above its index and unnamed columns
         units = next((row.cells for row in above if row.is_units), [])
         return Layout(delimiter, names, units, rows[start:])
@@ -117,9 +117,8 @@ def _delimiter(
         return (delimiter == SPACES or len(row.cells) > 1) and any(map(is_number, row.cells))
 
     support = {d: sum(separates(row, d) for row in _rows(sample, d)) for d in "\t;|, "}
-    delimiter = next(d for d, count in support.items() if 2 * count >= max(support.values()))
-    if not support[delimiter]:
-        return SPACES
+    most = max(support.values())
+    delimiter = next((d for d, count in support.items() if 2 * count > most), SPACES)
     if delimiter == "," and _commas_are_decimal(sample, lines, source, wanted):
         return SPACES
     return delimiter
@@ -128,6 +127,7 @@ def _delimiter(
 def _commas_are_decimal(
     sample: list[tuple[int, str]], lines: list[str], source: str, wanted: str | None
 ) -> bool:
+    """Whether ``3,5`` is one number. Raises if nothing in the file settles it."""
     rows = _rows(sample, ",")
     start = _first_data_row(rows, wanted) or 0
     data = _rows([(row.line, row.text) for row in rows[start:] if row.is_data], SPACES)
@@ -138,14 +138,15 @@ def _commas_are_decimal(
         return False
 
     above = [row for row in rows[:start] if not row.is_units]
-    header = above[-1] if above else _commented_header(lines, rows[start].line, ",", 2)
+    header = above[-1] if above else _commented_header(lines, rows[start].line, ",", 2, wanted)
+    # "SNR, dB" heads one column, not two.
     if header and header.width > 1 and not _is_unit(header.cells[1]):
         return False
     if all(len(row.cells) > 1 for row in data):
         return True
     if header is None and wanted == "2":
         return False
-    header = header or _commented_header(lines, rows[start].line, SPACES, 1)
+    header = header or _commented_header(lines, rows[start].line, SPACES, 1, wanted)
     counts_up = any(":" in pair[1] for pair in pairs) or is_axis(
         np.array([float(pair[1]) for pair in pairs])
     )
@@ -173,7 +174,9 @@ def _first_data_row(rows: list[Row], wanted: str | None) -> int | None:
     for index, row in enumerate(rows[: data[-1] + 1]):
         if not row.is_data:
             repeated = any(earlier.cells == row.cells for earlier in rows[:index])
-            if _is_header(row, wanted) and not repeated:
+            labels = [earlier.cells[0] for earlier in rows[:index] if earlier.is_data]
+            settings = len(set(labels)) == len(labels)
+            if settings and not repeated and row.filled >= usual and _is_header(row, wanted):
                 start = None
         elif start is not None or row.filled == usual or not _is_title(row):
             start = index if start is None else start
@@ -205,7 +208,9 @@ def _fits(row: Row, delimiter: str, width: int) -> bool:
     return row.width >= min(2, width)
 
 
-def _commented_header(lines: list[str], data_line: int, delimiter: str, width: int) -> Row | None:
+def _commented_header(
+    lines: list[str], data_line: int, delimiter: str, width: int, wanted: str | None
+) -> Row | None:
     """The header that numpy.savetxt writes: a comment, just above the data."""
     for line in range(data_line - 1, max(0, data_line - 4), -1):
         if not (text := comment(lines[line - 1])):
@@ -213,7 +218,8 @@ def _commented_header(lines: list[str], data_line: int, delimiter: str, width: i
         # savetxt takes the header as it is given, whatever the delimiter.
         for mark in (delimiter, ",", ";", SPACES) if width > 1 else (SPACES,):
             row = _as_header(Row(line, text, split(text, mark)), mark, width)
-            if row.width == width and _is_header(row, None):
+            known = _is_header(row, wanted) or row.is_units or any(map(names_other, row.cells))
+            if known and row.width == width:
                 return row
     return None
 

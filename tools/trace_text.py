@@ -1,6 +1,7 @@
 """Read one column of a trace that is saved as text."""
 
 import logging
+import math
 import re
 from array import array
 from collections.abc import Iterable, Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
 from miatx.hal.text import plain_signs, read_text
-from miatx.tools.trace_cells import SPACES, comment, is_number, number, records, split
+from miatx.tools.trace_cells import SPACES, comment, number, records, split
 from miatx.tools.trace_columns import (
     MAX_BYTES,
     MAX_COLUMNS,
@@ -54,7 +55,7 @@ def read_text_column(path: StrPath, source: str, wanted: str | None) -> Column:
         raise too_many(source, len(layout.names), "columns", MAX_COLUMNS)
 
     def peek(index: int) -> Floats:
-        cells = (row.cells[index] for row in layout.body if index < row.width)
+        cells = (row.cells[index] for row in layout.body if index < len(row.cells))
         return np.array([v for cell in cells if cell and (v := number(cell)) is not None])
 
     names = [name or f"column {i + 1}" for i, name in enumerate(layout.names)]
@@ -76,7 +77,8 @@ def _drop_footer(lines: list[str], layout: Layout, source: str) -> None:
                 prose &= len(layout.names) == 1 or len(cells) != len(layout.names)
             else:
                 prose &= len(cells) == 1
-            if not (prose or _SUMMARY.match(line)):
+            total = _SUMMARY.match(line) and not _SUMMARY.match(layout.body[0].text)
+            if not (prose or total) or line.count('"') % 2:
                 break
             dropped = len(lines), line
         lines.pop()
@@ -96,7 +98,8 @@ def _single_row(lines: list[str], layout: Layout, source: str, wanted: str | Non
     if marks > MAX_VALUES:
         raise too_many(source, marks, "values", MAX_VALUES)
     cells = split(text.rstrip(layout.delimiter + " "), layout.delimiter)
-    labels = [label for above in lines[: line - 1] if (label := above.strip("#% "))]
+    above = (text.strip("#%,; ") for text in lines[: line - 1] if "sep=" not in text)
+    labels = [label for label in above if label]
     name = cells.pop(0) if number(cells[0]) is None else labels[-1] if labels else "row 1"
     choose_column(source, [name], wanted, lambda _: np.empty(0))
     return _parse(((line, cell) for cell in cells), name, units_in(name), source)
@@ -122,8 +125,8 @@ def _cells(lines: list[str], layout: Layout, index: int, source: str) -> Iterato
             yield line, cells[index] if index < len(cells) else ""
         else:
             raise InputError(
-                f"{source}, line {line}: {quoted(text)} has {len(cells)} fields where {width} "
-                f"{'is' if width == 1 else 'are'} expected. Give every row the same columns, "
+                f"{source}, line {line}: {quoted(text)} does not have the expected number of "
+                f"fields ({len(cells)}, not {width}). Give every row the same columns, "
                 "write NaN for a missing value, and quote any field that holds the delimiter."
             )
 
@@ -150,7 +153,7 @@ def _parse(
                 f"{source}, line {line}: {quoted(cell)} in {quoted(name)} is not a number. "
                 "Correct it, write NaN if it is missing, or choose another column with --column."
             )
-        if cell[-1:] in "BbMm" and is_number(cell):
+        if cell[-1:] in "BbMm" and not math.isnan(value):
             suffixes.add(cell[-3:])
         if cell.count(",") == 1:
             commas += 1

@@ -102,6 +102,7 @@ def test_any_bytes_give_clean_text_or_an_input_error(read, start, rest):
 
 
 def test_plain_signs():
+    assert plain_signs("－２．５ m²") == "-2.5 m²"
     assert plain_signs("−3 –4 —5 “915\u00a0MHz” ‘é’\u200b") == "-3 -4 -5 \"915 MHz\" 'é'"
 
 
