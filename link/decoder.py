@@ -16,6 +16,8 @@ The inner loops run over the checks of one base row, and are shaped for the comp
 Small changes here can cost a factor of ten: run benchmarks/decoder.py after any.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,9 +37,8 @@ _MAX_ODDS, _MIN_ODDS = np.float32(1e30), np.float32(1e-30)  # one more message s
 _MAX_BIAS = np.float32(1 - 2**-22)  # an LLR of 16; a bias of 1 could never be taken back
 _MIN_BIAS = np.float32(1e-9)  # stands for zero, which could not be divided out of a product
 _MIN_PRODUCT = np.float32(1e-25)  # less would lead to denormal numbers, which are slow
-# An attempt has stalled when this many iterations have not cut its doubt to this fraction.
-_STALL_ITERATIONS = 4
-_STALL_FRACTION = 0.99
+_PROGRESS = 0.99  # an iteration counts as progress if it cuts the doubt to this fraction
+_PATIENCE = 2  # iterations without progress that end an attempt which has got nowhere
 _FINITE_MATH = {"nnan", "ninf", "nsz", "contract"}
 
 
@@ -55,28 +56,39 @@ def decode_block(code: Code, llrs: Floats) -> NDArray[np.uint8] | None:
 
     columns, lifting = code.shape
     width = -(-lifting // _LANES) * _LANES
-    beliefs = np.ones((columns, 2 * width), np.float32)
+    beliefs = _aligned_ones(columns, 2 * width)
     beliefs[:, :lifting] = beliefs[:, lifting : 2 * lifting] = odds
     rotations = np.zeros(columns, np.int64)
-    messages = np.ones((code.row_starts[rows[-1] + 1], width), np.float32)
-    scratch = np.empty((3, _MAX_ROW_EDGES, width), np.float32)
+    messages = _aligned_ones(code.row_starts[rows[-1] + 1], width)
+    scratch = _aligned_ones(3, _MAX_ROW_EDGES, width)
     graph = (lifting, code.row_starts, code.edge_columns, code.edge_shifts)
     core = beliefs[: code.message_columns + CORE_ROWS]
 
-    doubt_to_beat, stalled = np.inf, 0
+    first_doubt = least_doubt = _doubt(core, lifting)
+    stalled = 0
     for _ in range(MAX_ITERATIONS):
         _update_rows(beliefs, rotations, messages, scratch, rows, *graph)
         if _core_holds(beliefs, rotations, scratch[0, 0], *graph):
-            unrotated = lifting - rotations[: code.message_columns, None] + np.arange(lifting)
-            ones = np.take_along_axis(beliefs[: code.message_columns] < 1, unrotated, axis=1)
-            return ones.ravel()[: code.message_bits].view(np.uint8)
+            ones = (core < 1).view(np.uint8)
+            starts = (lifting - rotations[: code.message_columns]).tolist()
+            runs = [ones[column, start : start + lifting] for column, start in enumerate(starts)]
+            return np.concatenate(runs)[: code.message_bits]
         doubt = _doubt(core, lifting)
         stalled += 1
-        if doubt < doubt_to_beat:
-            doubt_to_beat, stalled = _STALL_FRACTION * doubt, 0
-        if stalled == _STALL_ITERATIONS:
+        if doubt < _PROGRESS * least_doubt:
+            least_doubt, stalled = doubt, 0
+        # The further an attempt has come, the likelier it is to pick up again after a pause.
+        if stalled * least_doubt**2 >= _PATIENCE * first_doubt**2:
             break
     return None
+
+
+def _aligned_ones(*shape: int) -> Floats:
+    """An array that starts on a cache line, so that no vector store straddles two."""
+    size = math.prod(shape)
+    padded = np.ones(size + _LANES, np.float32)
+    start = -padded.ctypes.data // padded.itemsize % _LANES
+    return padded[start : start + size].reshape(shape)
 
 
 @kernel(fastmath=_FINITE_MATH)

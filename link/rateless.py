@@ -122,7 +122,7 @@ def _layout(length_bytes: int) -> _Layout:
     block_starts = np.arange(blocks, dtype=np.int32)[:, None] * code.shape[0] * code.lifting
     # One bit short of whole symbols, so that each lap moves a bit to another place in its symbol.
     positions = (runs + block_starts).ravel()[:-1]
-    return _Layout(code, blocks, positions, words[: positions.size].astype(np.uint8) & 1)
+    return _Layout(code, blocks, positions, (words[: positions.size] & 1).astype(np.uint8))
 
 
 @kernel()
