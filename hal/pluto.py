@@ -5,6 +5,7 @@ Both start and end silent. After a ``DeviceError``, the next call reconnects and
 
 import math
 import time
+import timeit
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from miatx.hal.converters import from_counts, to_counts
 from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB, check_gain
 from miatx.hal.pluto_connection import PlutoConnection
 from miatx.hal.pluto_driver import driver_version
+from miatx.hal.pluto_pace import QUEUE_BLOCKS, ReadPace
 from miatx.hal.pluto_settings import power_tx_lo, set_rx_gain, tune
 from miatx.hal.radio import FULL_SCALE_COUNTS, RadioSettings, Samples
 
@@ -21,11 +23,8 @@ _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16
 _TX_BLOCKS = 4
 _TX_PIPELINE_SAMPLES = 256  # allowed for the FIFO and the filters between the DMA and the antenna
 
-_RX_BLOCK_S = (0.001, 0.008)  # the shortest and the longest
-_RX_BLOCKS = 64  # the most that the kernel gives
 _STATUS_REGISTER = 0x80000088
 _OVERFLOW = 0b100
-_OVERFLOW_CHECK_S = 2.0
 
 
 class PlutoTransmitter(PlutoConnection):
@@ -95,15 +94,13 @@ class PlutoTransmitter(PlutoConnection):
 class PlutoReceiver(PlutoConnection):
     """A continuous stream at a manual gain, which starts with the first ``read``.
 
-    A block is 1 ms long, or two round trips to the radio if that is more: each block costs one,
-    and a reader that has fallen behind must be able to catch up.
+    After an overflow it skips the stale samples in the queue, and goes on from the present.
     """
+
+    _pace: ReadPace
 
     def __init__(self, uri: str, settings: RadioSettings) -> None:
         self._gain_db = settings.rx_gain_db
-        self._block_s = 0.0
-        self._checked_s = 0.0  # when the overflow flag was last read
-        self._delivered_s = 0.0  # how much of the stream has been read since
         super().__init__(uri, settings)
 
     def set_gain(self, gain_db: float) -> None:
@@ -111,7 +108,7 @@ class PlutoReceiver(PlutoConnection):
         self._call("set the gain of", self._apply_gain, gain_db)
 
     def read(self) -> Samples:
-        """The next block of the stream."""
+        """The next block of the stream: a millisecond or two, unless the reader cannot keep up."""
         counts = np.frombuffer(self._call("receive from", self._next_block), "<i2")
         top = FULL_SCALE_COUNTS - 1
         if counts.max() >= top or counts.min() < -top:
@@ -123,20 +120,9 @@ class PlutoReceiver(PlutoConnection):
         tune(self._sdr, self.settings, "rx")
         power_tx_lo(self._sdr, False)
         set_rx_gain(self._sdr, self._gain_db)
-        shortest_s, longest_s = _RX_BLOCK_S
-        block_s = min(max(2 * self._round_trip_s(), shortest_s), longest_s)
-        rate_hz = self.settings.sample_rate_hz
-        self._sdr.rx_buffer_size = 8 * math.ceil(block_s * rate_hz / 8)  # aligned for the DMA
-        self._block_s = self._sdr.rx_buffer_size / rate_hz
-        self._sdr._rxadc.set_kernel_buffers_count(_RX_BLOCKS)
-
-    def _round_trip_s(self) -> float:
-        def timed() -> float:
-            began_s = time.monotonic()
-            self._sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)
-            return time.monotonic() - began_s
-
-        return min(timed() for _ in range(8))
+        self._sdr._rxadc.set_kernel_buffers_count(QUEUE_BLOCKS)
+        round_trip_s = min(timeit.repeat(self._clear_overflow, number=1, repeat=8))
+        self._pace = ReadPace(self.settings.sample_rate_hz, round_trip_s)
 
     def _apply_gain(self, gain_db: float) -> None:
         set_rx_gain(self._sdr, gain_db)
@@ -144,23 +130,23 @@ class PlutoReceiver(PlutoConnection):
         self._sdr.rx_destroy_buffer()
 
     def _next_block(self) -> bytearray:
-        sdr = self._sdr
+        sdr, pace = self._sdr, self._pace
+        if sdr._rxbuf and pace.check_due(time.monotonic()):
+            overflowed = bool(sdr._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW)
+            self.faults.overflows += overflowed
+            pace.checked(time.monotonic(), overflowed)
+            if overflowed or pace.block_samples != sdr.rx_buffer_size:
+                sdr.rx_destroy_buffer()
         if not sdr._rxbuf:
+            sdr.rx_buffer_size = pace.block_samples
             sdr._rx_init_channels()
-            sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)  # left from before the stream
-            self._checked_s, self._delivered_s = time.monotonic(), 0.0
-        # Reading the flag costs two round trips, so do it seldom unless the queue may be filling.
-        elapsed_s = time.monotonic() - self._checked_s
-        behind_s = elapsed_s - self._delivered_s
-        if behind_s > _RX_BLOCKS * self._block_s / 4 or elapsed_s > _OVERFLOW_CHECK_S:
-            self._count_overflow()
+            pace.restart(time.monotonic())
+            self._clear_overflow()  # the flag rises whenever there is no stream
         # rx() would split I from Q and join them again, at several times the cost.
         sdr._rxbuf.refill()
-        self._delivered_s += self._block_s
-        return sdr._rxbuf.read()  # type: ignore[no-any-return]
+        pace.count_block()
+        block: bytearray = sdr._rxbuf.read()
+        return block
 
-    def _count_overflow(self) -> None:
-        if self._sdr._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW:
-            self._sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)
-            self.faults.overflows += 1
-        self._checked_s, self._delivered_s = time.monotonic(), 0.0
+    def _clear_overflow(self) -> None:
+        self._sdr._rxadc.reg_write(_STATUS_REGISTER, _OVERFLOW)

@@ -112,6 +112,10 @@ def _phy_attributes(chip: Transceiver) -> dict[str, dict[str, Attribute]]:
             f"{side}1:{2 * filter_hz} {side}F:{filter_hz} {side}XSAMP:{rate_hz}"
         )
 
+    def fir_summary() -> str:
+        shape = f"{chip.fir_taps},{chip.fir_decimation}"
+        return f"FIR Rx: {shape} Tx: {shape}"
+
     fir = Attribute(lambda: chip.fir_on, chip.switch_fir)
     both_sides = {
         "filter_fir_en": fir,
@@ -122,10 +126,7 @@ def _phy_attributes(chip: Transceiver) -> dict[str, dict[str, Attribute]]:
     }
     return {
         "": {
-            "filter_fir_config": Attribute(
-                lambda: "FIR Rx: {0},{1} Tx: {0},{1}".format(chip.fir_taps, chip.fir_decimation),
-                chip.load_fir,
-            ),
+            "filter_fir_config": Attribute(fir_summary, chip.load_fir),
             "rx_path_rates": Attribute(lambda: clocks("ADC", "R")),
             "tx_path_rates": Attribute(lambda: clocks("DAC", "T")),
         },

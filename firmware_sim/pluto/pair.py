@@ -7,9 +7,9 @@ import inspect
 import selectors
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 from miatx.firmware_sim.pluto.bench import Bench
 from miatx.firmware_sim.pluto.cable import Cable
@@ -17,7 +17,6 @@ from miatx.firmware_sim.pluto.server import HOST, Server
 from miatx.hal.errors import DeviceError, InputError
 
 End = Literal["tx", "rx"]
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -105,10 +104,14 @@ class VirtualPair:
                 meter.stray_energy / self._reference_power,
             )
 
-        return measure() if self._loop is None else self._on_loop(measure)
+        totals: Radiated = measure() if self._loop is None else self._on_loop(measure)
+        return totals
 
     def stall(self, radio: End, duration_s: float) -> None:
-        """Make a radio answer nothing for a while. Its converters go on, and commands pile up."""
+        """Make a radio answer nothing for this long from now; 0 ends a stall.
+
+        Its converters go on, and commands pile up.
+        """
         until_s = time.monotonic() + duration_s
         self._on_loop(lambda: setattr(self._servers[radio], "stalled_until_s", until_s))
 
@@ -131,7 +134,7 @@ class VirtualPair:
         """Put bytes on the cable, to be read at this end."""
         self._on_loop(lambda: self._cable.send(1 if toward == "tx" else 0, noise))
 
-    def _on_loop(self, action: Callable[[], Result | Awaitable[Result]]) -> Result:
+    def _on_loop(self, action: Callable[[], Any]) -> Any:
         async def run() -> Any:
             self._advance()
             result = action()
@@ -141,7 +144,7 @@ class VirtualPair:
             self._raise_failure()
             if self._loop is None:
                 raise DeviceError("the virtual pair is not running. Use it in a with block.")
-            return asyncio.run_coroutine_threadsafe(run(), self._loop).result()  # type: ignore[no-any-return]
+            return asyncio.run_coroutine_threadsafe(run(), self._loop).result()
 
     def _advance(self) -> None:
         self._bench.advance(time.monotonic())

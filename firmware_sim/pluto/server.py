@@ -13,6 +13,7 @@ from miatx.hal.errors import DeviceOpenError
 HOST = "127.0.0.1"
 _MAX_CONNECTIONS = 64
 _MAX_WAITING_BYTES = iiod.MAX_BLOCK_BYTES + iiod.MAX_LINE_BYTES
+_RECHECK_S = 0.02  # a stall can be cut short
 _USB_BYTES_PER_S = 16e6  # 4 MS/s
 
 
@@ -158,8 +159,9 @@ class _Connection(asyncio.BufferedProtocol):
     def _run(self, command: iiod.Command) -> None:
         self._server.advance()
         due_s = max(self._server.stalled_until_s, self._session.ready_s(command))
-        if due_s > self._server.board.now_s:
-            self._timer = self._loop.call_at(due_s, self._run, command)
+        now_s = self._server.board.now_s
+        if due_s > now_s:
+            self._timer = self._loop.call_at(min(due_s, now_s + _RECHECK_S), self._run, command)
             return
         self._timer = None
         if isinstance(command, iiod.Exit):

@@ -1,0 +1,239 @@
+"""The two boards and the air, on a clock that the test turns."""
+
+import errno
+import itertools
+
+import numpy as np
+import pytest
+
+from miatx.firmware_sim.pluto.attributes import ADC, DAC, PHY, TX_GAIN
+from miatx.firmware_sim.pluto.bench import Bench
+from miatx.firmware_sim.pluto.iiod import Address
+
+RATE_HZ = 4_000_000
+RX_GAIN = Address(PHY, "INPUT voltage0", "hardwaregain")
+GAIN_MODE = Address(PHY, "INPUT voltage0", "gain_control_mode")
+SAMPLE_RATE = Address(PHY, "INPUT voltage0", "sampling_frequency")
+RX_LO = Address(PHY, "OUTPUT altvoltage0", "frequency")
+TX_LO = Address(PHY, "OUTPUT altvoltage1", "frequency")
+TX_LO_DOWN = Address(PHY, "OUTPUT altvoltage1", "powerdown")
+NOISE_POWER = 5.0**2  # in counts, at an RX gain of 40 dB
+
+
+class Rig:
+    """Both boards tuned alike, with an SNR of 30 dB per symbol at a gain of -30 dB."""
+
+    def __init__(self, frequency_hz=915_000_000, fades=None):
+        self.bench = Bench(fades or itertools.repeat(1000**0.5 + 0j), -30.0, seed=0)
+        self.tx, self.rx, self.sample = self.bench.tx, self.bench.rx, 0
+        for board in (self.tx, self.rx):
+            board.boot()
+            board.write(SAMPLE_RATE, str(RATE_HZ))
+        self.tx.write(TX_LO, str(frequency_hz))
+        self.rx.write(RX_LO, str(frequency_hz))
+        self.tx.write(TX_GAIN, "-30")
+        self.rx.write(GAIN_MODE, "manual")
+        self.rx.write(RX_GAIN, "40")
+        self.tx.open_buffer(DAC, 4000, 0b11, cyclic=False)
+        self.rx.open_buffer(ADC, 4000, 0b11, cyclic=False)
+
+    def wait(self, samples):
+        self.sample += samples
+        self.bench.advance((self.sample + 0.5) / RATE_HZ)
+
+    def push(self, word=8192):
+        self.tx.push(np.tile(np.array([word, 0], "<i2"), 4000).tobytes())
+
+    def take(self):
+        return np.frombuffer(self.rx.take(16_000), "<i2").astype(float).view(complex)
+
+    def hear(self):
+        self.wait(4000)
+        return self.take()
+
+    def flags(self, board, device):
+        access = Address(device, "DEBUG", "direct_reg_access")
+        board.write(access, str(0x80000088))
+        value = int(board.read(access), 0)
+        board.write(access, f"0x80000088 {value:#x}")
+        return value
+
+
+def peak_hz(samples):
+    spectrum = np.abs(np.fft.fft((samples - samples.mean()) * np.hanning(len(samples)), 1 << 18))
+    return np.fft.fftfreq(1 << 18, 1 / RATE_HZ)[spectrum.argmax()]
+
+
+@pytest.mark.parametrize(
+    ("written", "read"),
+    [
+        ("-30.1", "-30.000000"),
+        ("-30.49", "-30.250000"),
+        ("-89.75", "-89.750000"),
+        ("-0.1", "0.000000"),
+    ],
+)
+def test_gain_rounds_toward_more_power(written, read):
+    rig = Rig()
+    rig.tx.write(TX_GAIN, written)
+    assert rig.tx.read(TX_GAIN) == f"{read} dB"
+
+
+@pytest.mark.parametrize(
+    ("address", "value"),
+    [
+        (TX_GAIN, "0.25"),
+        (TX_GAIN, "-90"),
+        (TX_GAIN, "-1e-07"),
+        (RX_GAIN, "74"),
+        (TX_LO, "324999999"),
+        (TX_LO, "915000000.0"),
+        (SAMPLE_RATE, "1000000"),  # without a FIR filter
+        (GAIN_MODE, "off"),
+    ],
+)
+def test_a_bad_value_gives_einval_and_changes_nothing(address, value):
+    board = Rig().rx
+    before = board.read(address)
+    with pytest.raises(OSError, match="EINVAL"):
+        board.write(address, value)
+    assert board.read(address) == before
+
+
+def test_a_burst_has_the_snr_of_its_own_fade():
+    rig = Rig(fades=itertools.cycle([1000**0.5, 10j]))
+    for snr in (1000, 100, 1000):
+        rig.push()
+        assert np.var(rig.hear()) / NOISE_POWER == pytest.approx(1 + snr / 2, rel=0.05)
+        rig.push(0)  # silence takes no fade
+        rig.hear()
+    assert rig.tx.meter.bursts == 3
+
+
+def test_a_gain_write_acts_at_once_on_queued_blocks():
+    rig = Rig()
+    rig.push()
+    rig.push()
+    rig.wait(1000)
+    rig.tx.write(TX_GAIN, "-40")
+    rig.tx.write(TX_GAIN, "-40")
+    rig.wait(7000)
+    rig.tx.write(TX_GAIN, "-20")
+    heard = rig.take()
+    assert np.var(heard[:1000]) / np.var(heard[1000:]) == pytest.approx(10, rel=0.1)
+    assert rig.tx.meter.energy == pytest.approx(0.25**2 * (1000 * 1e-3 + 7000 * 1e-4))
+    assert rig.tx.meter.disturbed_bursts == 2
+
+
+def test_the_tx_queue_is_four_deep_and_then_underflows():
+    rig = Rig()
+    for _ in range(4):
+        assert rig.tx.room_s() == 0
+        rig.push()
+    assert rig.tx.room_s() == pytest.approx(0.001, abs=1e-6)
+    rig.wait(15_999)
+    assert rig.flags(rig.tx, DAC) == 0
+    rig.wait(2)
+    assert rig.flags(rig.tx, DAC) == 0b001
+
+
+def test_a_slow_reader_gets_stale_samples_then_a_gap():
+    rig = Rig()
+    rig.wait(12_000)
+    rig.push()  # into the last block that fits
+    rig.push()
+    rig.wait(4000)
+    assert rig.flags(rig.rx, ADC) == 0
+    rig.wait(40_000)
+    assert rig.flags(rig.rx, ADC) == 0b100
+    blocks = [rig.take() for _ in range(4)] + [rig.hear()]
+    assert [np.var(block) > 10 * NOISE_POWER for block in blocks] == [0, 0, 0, 1, 0]
+    assert rig.flags(rig.rx, ADC) == 0
+
+
+def test_the_converters_have_12_bits():
+    rig = Rig()
+    rig.push(15)
+    rig.hear()
+    assert rig.tx.meter.bursts == 0
+    rig.rx.write(RX_GAIN, "73")
+    rig.push()
+    heard = rig.hear()
+    assert (heard.real.min(), heard.real.max()) == (-2048, 2047)
+
+
+def test_the_agc_hides_a_change_of_power():
+    rig, powers = Rig(), []
+    rig.rx.write(GAIN_MODE, "slow_attack")
+    with pytest.raises(OSError, match="SUP"):
+        rig.rx.write(RX_GAIN, "40")
+    for gain_db in ("-30", "-20"):
+        rig.tx.write(TX_GAIN, gain_db)
+        rig.push()
+        powers.append(np.mean(np.abs(rig.hear()) ** 2))
+    assert abs(10 * np.log10(powers[1] / powers[0])) < 1
+
+
+def test_the_carrier_offset_follows_the_frequency():
+    offsets_ppm = []
+    for frequency_hz in (900_000_000, 2_700_000_000):
+        rig = Rig(frequency_hz)
+        rig.push()
+        offsets_ppm.append(peak_hz(rig.hear()) / frequency_hz * 1e6)
+    assert 1 < abs(offsets_ppm[0]) <= 50
+    assert offsets_ppm[0] == pytest.approx(offsets_ppm[1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("address", "value"), [(TX_LO, "920000000"), (SAMPLE_RATE, "3000000"), (TX_LO_DOWN, "1")]
+)
+def test_radios_set_apart_do_not_hear_each_other(address, value):
+    rig = Rig()
+    rig.tx.write(address, value)
+    rig.push()
+    assert np.var(rig.hear()) == pytest.approx(NOISE_POWER, rel=0.1)
+
+
+def test_the_lo_leaks_until_it_is_powered_down():
+    rig = Rig()
+    rig.tx.write(TX_GAIN, "0")
+    assert np.var(rig.hear()) > 10 * NOISE_POWER
+    rig.tx.write(TX_LO_DOWN, "1")
+    leaked = rig.tx.meter.stray_energy
+    assert np.var(rig.hear()) == pytest.approx(NOISE_POWER, rel=0.1)
+    assert rig.tx.meter.stray_energy == leaked > 0
+
+
+def test_the_dac_falls_back_to_its_tones():
+    rig = Rig()
+    rig.push()
+    offset_hz = peak_hz(rig.hear())
+    for generator in ("OUTPUT altvoltage0", "OUTPUT altvoltage2"):
+        for name, value in (("frequency", "300000"), ("scale", "0.25"), ("raw", "0")):
+            rig.tx.write(Address(DAC, generator, name), value)
+    assert np.var(rig.hear()) < 2 * NOISE_POWER
+    rig.tx.close_buffer(DAC)
+    assert peak_hz(rig.hear()) - offset_hz == pytest.approx(300_000, abs=100)
+
+
+def test_a_cyclic_block_repeats():
+    rig = Rig()
+    rig.tx.close_buffer(DAC)
+    rig.tx.open_buffer(DAC, 4000, 0b11, cyclic=True)
+    rig.push()
+    assert all(np.var(rig.hear()) > 400 * NOISE_POWER for _ in range(3))
+    assert rig.tx.meter.energy == pytest.approx(0.25**2 * 12_000 * 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("device", "samples", "mask", "code"),
+    [
+        (DAC, 64, 3, errno.EBUSY),
+        (ADC, 10**9, 3, errno.ENOMEM),
+        (ADC, 64, 4, errno.EINVAL),
+        (PHY, 64, 3, errno.ENODEV),
+    ],
+)
+def test_a_buffer_is_refused(device, samples, mask, code):
+    with pytest.raises(OSError, match=errno.errorcode[code]):
+        Rig().tx.open_buffer(device, samples, mask, cyclic=False)
