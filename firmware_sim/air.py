@@ -22,7 +22,8 @@ _TAIL_SAMPLES = 16  # after it
 
 
 def _windowed_sinc(time: Reals) -> Reals:
-    return np.sinc(time) * np.cos(np.pi / 2 * time / FILTER_REACH) ** 4
+    window: Reals = np.cos(np.pi / 2 * time / FILTER_REACH) ** 4
+    return np.sinc(time) * window
 
 
 _INTERPOLATOR = filter_bank(_windowed_sinc)

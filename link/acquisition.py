@@ -61,9 +61,9 @@ class Channel(NamedTuple):
 
 def acquire(head: Samples, start: float, cycles_per_sample: float) -> tuple[Header, Channel] | None:
     """The header behind a preamble and a first estimate of the channel, unless the CRC fails."""
-    channel = Channel(start, cycles_per_sample, dc_spur=complex(head.mean()))
+    channel = Channel(start, cycles_per_sample, dc_spur=complex(head[int(start) :].mean()))
     symbols = channel.equalise(head, _HEAD_INDICES) * _UNMODULATE
-    bits = sum(symbols[PREAMBLE.size + copy :: HEADER_REPEATS] for copy in range(HEADER_REPEATS))
+    bits = symbols[PREAMBLE.size :].reshape(-1, HEADER_REPEATS).sum(axis=1)
     gain, turn = _find_carrier(symbols[: PREAMBLE.size], bits)
     header = decode_header((bits * np.exp(-1j * (np.angle(gain) + turn * _BIT_TIMES))).real)
     return None if header is None else (header, channel.turned(gain, turn))

@@ -19,7 +19,7 @@ from miatx.link.resampling import FILTER_REACH, Reals, filter_at, filter_bank
 
 SAMPLES_PER_SYMBOL = 2
 BURST_RMS = 0.25  # of full scale; the worst peak stays below a half
-ROLL_OFF = 0.3
+ROLL_OFF = 0.26  # the pulse ends near a zero crossing, and the formulas meet no pole
 SILENCE_SAMPLES = 32  # at each end
 MIN_SYMBOLS, MAX_SYMBOLS = 64, 16384
 

@@ -15,7 +15,7 @@ from miatx.link.burst import (
     BurstFormat,
     head_symbols,
 )
-from miatx.link.constellation import demap
+from miatx.link.constellation import demap, map_bits
 from miatx.link.estimation import Estimator
 from miatx.link.header import Header
 from miatx.link.preamble import (
@@ -33,6 +33,7 @@ _LOOK_BACK = MAX_SHIFT + FILTER_REACH + 2  # a burst's pulses can begin before i
 _SLACK_SAMPLES = 8  # for what the fit may add to the timing
 _MIN_SNR_DB = -9.5  # below it, a header that passes its CRC is likelier to be noise than a burst
 _DAMAGE_SIGMAS = 6
+_MIN_DAMAGED_GAIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -111,15 +112,41 @@ class Demodulator:
         if not noise_power < 10 ** (-_MIN_SNR_DB / 10):
             return None
         payload = channel.equalise(samples, self._payload_indices)
-        data, pilots = payload[: self._format.symbols], payload[self._format.symbols :]
-        errors = pilots - self._format.pilots
-        pilot_noise_power = float(np.vdot(errors, errors).real) / errors.size
-        if pilot_noise_power > noise_power * (1 + _DAMAGE_SIGMAS / math.sqrt(errors.size)):
-            noise_power = pilot_noise_power
+        llrs, noise_power = _soft_bits(self._format, payload, noise_power)
         return Burst(
             header,
-            demap(data, noise_power, self._format.bits_per_symbol),
+            llrs,
             snr_db=-10 * math.log10(noise_power),
             carrier_offset_hz=channel.cycles_per_sample * self._sample_rate_hz,
             start_sample=self._first_index + round(channel.start) - MARGIN_SAMPLES,
         )
+
+
+def _soft_bits(
+    format: BurstFormat, payload: Samples, noise_power: float
+) -> tuple[NDArray[np.float32], float]:
+    """The LLRs of the data, which ``payload`` holds before the pilots, and the noise they assume.
+
+    The head rules the fit. Trusting it after a gap, an interferer or clipping has damaged the data
+    would put confident but wrong bits into a packet's soft buffer, so the payload gets a say.
+    """
+    data, pilots = payload[: format.symbols], payload[format.symbols :]
+    if _power(pilots - format.pilots) > noise_power * _chance_excess(pilots.size):
+        gain = max(float(np.vdot(format.pilots, pilots).real) / pilots.size, _MIN_DAMAGED_GAIN)
+        noise_power = max(_power(pilots - gain * format.pilots), noise_power) / gain**2
+        data = data / np.float32(gain)
+    llrs = demap(data, noise_power, format.bits_per_symbol)
+    least_noise_power = _power(data - map_bits((llrs < 0).view(np.uint8), format.bits_per_symbol))
+    if least_noise_power > noise_power * _chance_excess(data.size):
+        noise_power = least_noise_power
+        llrs = demap(data, noise_power, format.bits_per_symbol)
+    return llrs, noise_power
+
+
+def _power(symbols: Samples) -> float:
+    return float(np.square(symbols.view(np.float32)).sum()) / symbols.size
+
+
+def _chance_excess(count: int) -> float:
+    """How far chance can lift the noise power of ``count`` symbols over that of the head."""
+    return 1 + _DAMAGE_SIGMAS * math.sqrt(1 / count + 1 / HEAD_SYMBOLS)

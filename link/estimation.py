@@ -1,5 +1,6 @@
 """The channel and the noise, fitted to all of a burst's known symbols: its head and its pilots."""
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from miatx.link.burst import (
 )
 from miatx.link.resampling import shift_frequency
 
-MAX_STRETCH = 60e-6
+_MAX_STRETCH = 60e-6
 _STRETCH_PRIOR = 40e-6  # rms
 _LEAKAGE_PRIOR = 0.01  # rms; also tells leakage from the DC spur when there is no carrier offset
 _HEAD_TURN_ERROR = 2 * np.pi * 2.5e-4  # radians a symbol: five times the head's rms error at -8 dB
@@ -24,7 +25,7 @@ _HEAD_REACH_SYMBOLS = 1500  # this far, the head alone predicts phase and timing
 _MAX_STEPS = 8
 _SETTLED = 0.02  # a step that explains less than this share of the error is the last
 
-# The unknowns, in order: log gain (2), turn, lateness, lateness a symbol, spur (2), leakage (2).
+# One over the prior variance of each unknown, in the order in which _stepped takes them.
 _PRECISIONS = np.array([0, 0, 0, 0, _STRETCH_PRIOR**-2, 1, 1, *[_LEAKAGE_PRIOR**-2] * 2])
 _FITTED_SYMBOLS = 4  # the unknowns absorb about as much noise as this many symbols hold
 _MIN_NOISE_POWER = 1e-7
@@ -57,8 +58,8 @@ class Estimator:
         # Both grids are fine enough to leave the last symbol within the fit's linear range.
         turns = math.ceil(_HEAD_TURN_ERROR * format.total_symbols / 0.5)
         self._turns = np.linspace(-_HEAD_TURN_ERROR, _HEAD_TURN_ERROR, 2 * turns + 1)
-        stretches = round(MAX_STRETCH * format.total_symbols / 0.2)
-        self._stretches = MAX_STRETCH * np.arange(-stretches, stretches + 1) / max(stretches, 1)
+        stretches = round(_MAX_STRETCH * format.total_symbols / 0.2)
+        self._stretches = _MAX_STRETCH * np.arange(-stretches, stretches + 1) / max(stretches, 1)
         times = self._indices.reshape(-1, PILOT_GROUP).mean(axis=1)
         self._phasors = np.exp(-1j * np.outer(self._turns, times))
 
@@ -111,7 +112,8 @@ class Estimator:
             after = float(errors @ errors)
             if before - after < _SETTLED * after:
                 break
-        return Fit(channel, max(after / (known.size - _FITTED_SYMBOLS), _MIN_NOISE_POWER))
+        noise_power = after / (known.size - _FITTED_SYMBOLS) / (1 + step[0]) ** 2
+        return Fit(channel, max(float(noise_power), _MIN_NOISE_POWER))
 
 
 def _spur_in_symbols(channel: Channel, ones: Samples) -> Samples:
@@ -122,9 +124,9 @@ def _spur_in_symbols(channel: Channel, ones: Samples) -> Samples:
 
 
 def _stepped(channel: Channel, step: list[float]) -> Channel:
-    log_gain, phase, turn, lateness, drift, spur_i, spur_q, leakage_i, leakage_q = step
+    amplitude, phase, turn, lateness, drift, spur_i, spur_q, leakage_i, leakage_q = step
     pulse_dc_gain = math.sqrt(SAMPLES_PER_SYMBOL)
-    return channel.turned(np.exp(complex(log_gain, phase)), turn)._replace(
+    return channel.turned(cmath.rect(1 + amplitude, phase), turn)._replace(
         start=channel.start - SAMPLES_PER_SYMBOL * lateness,
         stretch=channel.stretch - drift,
         dc_spur=channel.dc_spur + complex(spur_i, spur_q) * channel.gain / pulse_dc_gain,

@@ -1,7 +1,7 @@
 """The search for a pair of chirps in a stream of samples.
 
-A carrier offset moves the up-chirp's correlation peak one way and the down-chirp's the other, so two
-correlators cover every offset: the peaks' mean gives the time, and their distance the frequency.
+A carrier offset moves the up-chirp's correlation peak one way and the down-chirp's the other, so
+two correlators cover all offsets. The peaks' mean gives the time, and their distance the frequency.
 """
 
 from functools import cache
