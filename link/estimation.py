@@ -23,7 +23,7 @@ _LEAKAGE_PRIOR = 0.01  # rms; also tells leakage from the DC spur when there is 
 _HEAD_TURN_ERROR = 2 * np.pi * 2.5e-4  # radians a symbol: five times the head's rms error at -8 dB
 _HEAD_REACH_SYMBOLS = 1500  # this far, the head alone predicts phase and timing well enough to fit
 _MAX_STEPS = 8
-_SETTLED = 0.02  # a step that explains less than this share of the error is the last
+_SETTLED = 0.1  # a step that explains less than this share of the error is the last
 
 # One over the prior variance of each unknown, in the order in which _stepped takes them.
 _PRECISIONS = np.array([0, 0, 0, 0, _STRETCH_PRIOR**-2, 1, 1, *[_LEAKAGE_PRIOR**-2] * 2])
