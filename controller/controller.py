@@ -1,0 +1,158 @@
+"""The controller: a state machine with no I/O, no clock and no floating point.
+
+For each packet, call ``start_packet``; then in each slot ``choose_level``, and ``take_report``
+if a report comes, until one carries the ACK.
+
+Invariants, whatever is reported and whichever tables are swapped in:
+
+- Every level returned is charged, heard or not.
+- The queue is settled after each packet, and after at most ``settle_slots`` slots.
+- In the table's last cell only the lowest level is used.
+- Hence ``0 <= queue <= queue_limit``, and the energy beyond the budget is at most
+  ``queue_limit`` after any slot.
+
+The exported C makes the same decisions. It leaves out ``allowance`` and ``offer``.
+"""
+
+from bisect import bisect_right
+
+from miatx.controller.table import PolicyTable
+from miatx.hal.errors import InputError
+
+
+class Controller:
+    """Applies a policy table. Queue values and energies count the table's ``quantum``."""
+
+    def __init__(self, table: PolicyTable) -> None:
+        self.queue = self.max_queue = table.start_queue
+        self.queue_limit = 0
+        self.excess = 0  # energy beyond the budget, since the start
+        self.slots_at_level = [0] * len(table.powers)
+        # If set, no level is chosen that would take `excess` above it, bar the lowest.
+        self.allowance: int | None = None
+
+        self.length = self.remaining = 1
+        self.information = 0
+        self._overrun = 0
+        self._stalled_slots = 0
+        self._frame_slots = 0
+        self._settled_excess = 0
+        self._anchor = table.start_queue
+        self._channel_cdb: int | None = None
+        self._offered: PolicyTable | None = None
+        self._load(table)
+        self._settle()
+
+    def start_packet(self, length: int) -> None:
+        """Begin a packet of ``length`` data units, abandoning any unfinished one."""
+        if length < 1:
+            raise InputError(f"a packet cannot be {length} units long. Give at least 1.")
+        if self._frame_slots or self._offered is not None:
+            self._settle()
+        self.length = self.remaining = length
+        self.information = self._overrun = self._stalled_slots = 0
+
+    def choose_level(self) -> int:
+        """The level for the next slot, which is charged at once."""
+        if self._frame_slots >= self._settle_slots:
+            self._settle()
+        longest, remaining, state = self._longest, self.remaining, self.state
+        level = self._levels[
+            self._cell_start + state * longest + (remaining if remaining < longest else longest)
+        ]
+        # A wait that the model cannot explain means that it is wrong, and that the table's
+        # level may never be heard. Climb once through the higher levels, then wait again.
+        stalled = self._stalled_slots + 1 if self._patience else 0
+        if stalled > self._patience:
+            probe = stalled - self._patience
+            level = max(level, probe)
+            if probe >= len(self._excess) - 1:
+                stalled = 0
+        if self.allowance is None or self.excess + self._excess[level] <= self.allowance:
+            self._stalled_slots = stalled
+        else:
+            level = self._affordable_level(self.allowance - self.excess)
+
+        self.excess += self._excess[level]
+        self.slots_at_level[level] += 1
+        self._frame_slots += 1
+        self.state = self._after_miss[state][level]  # stands unless a report comes
+        return level
+
+    def take_report(self, information: int, ack: bool, channel_cdb: int | None = None) -> None:
+        """Take the newest report on this packet.
+
+        ``information`` is cumulative, in data units. ``channel_cdb`` is the reported SNR less
+        the power of the slot that it is about, in hundredths of a decibel.
+        """
+        if channel_cdb is not None:
+            self._channel_cdb = channel_cdb
+            self.state = bisect_right(self._state_edges, channel_cdb)
+        if ack:
+            self._settle()
+        elif information != self.information:
+            if information > self.information:
+                self._stalled_slots = 0
+            self.information = information
+            if information < self.length:
+                self.remaining = self.length - information
+            else:
+                # Only the ACK ends a packet. Guess at what the code still needs, and double
+                # the guess each time, rather than creep along at one unit to go.
+                guess = 2 * self._overrun or (self.length >> 3) + 1
+                self.remaining = self._overrun = min(guess, self.length)
+
+    def offer(self, table: PolicyTable) -> None:
+        """Swap in another table at the next settling. Safe to call from any thread."""
+        ours = self.table
+        if (table.powers, table.budget, table.unit_bits) != (
+            ours.powers,
+            ours.budget,
+            ours.unit_bits,
+        ):
+            raise InputError("a swapped table must keep the levels, the budget and the data unit.")
+        self._offered = table
+
+    def _affordable_level(self, credit: int) -> int:
+        # After a slot that brought nothing, a level short of the wanted one may be wasted too:
+        # save up instead.
+        return 0 if self._stalled_slots else max(bisect_right(self._excess, credit) - 1, 0)
+
+    def _settle(self) -> None:
+        queue = self.queue + self.excess - self._settled_excess
+        if queue < 0:
+            queue = 0
+        self._settled_excess = self.excess
+        self._frame_slots = 0
+        if self._offered is not None:
+            table, self._offered = self._offered, None
+            self._load(table)
+            # Move the queue to where the new table settles, keeping the debt that it holds
+            # above the anchor. The anchor is never negative, so the guarantee survives.
+            shift = min(max(table.start_queue - self._anchor, -queue), self.queue_limit - queue)
+            self._anchor += shift
+            queue += shift
+        self.queue = queue
+        if queue > self.max_queue:
+            self.max_queue = queue
+
+        cell = bisect_right(self._queue_edges, queue) - 1
+        self._cell_start = cell * self._cell_size - 1
+        self._patience = 0 if queue >= self._queue_edges[-1] else self.table.patience_slots
+
+    def _load(self, table: PolicyTable) -> None:
+        """Unpack what a slot needs, since each attribute look-up costs."""
+        self.table = table
+        self.queue_limit = max(self.queue_limit, table.queue_limit)
+        self._levels = table.levels.reshape(-1).data
+        self._longest = table.longest
+        self._cell_size = table.states * table.longest
+        self._queue_edges = table.queue_edges
+        self._excess = table.excess
+        self._settle_slots = table.settle_slots
+        self._after_miss = table.after_miss
+        self._state_edges = table.state_edges_cdb
+        self._stalled_slots = 0
+        self.state = table.start_state
+        if self._channel_cdb is not None:
+            self.state = bisect_right(self._state_edges, self._channel_cdb)

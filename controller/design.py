@@ -1,0 +1,176 @@
+"""From a scenario to its policy table: V, the integer grid, and the queue cells."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from miatx.controller.bellman import Levels
+from miatx.controller.channel import Floats
+from miatx.controller.model import Model, build_model
+from miatx.controller.optimum import Optimum, constant_delays, find_optimum
+from miatx.controller.recursion import EXACT, slots_to_progress, solve
+from miatx.controller.scenario import Scenario
+from miatx.controller.table import PolicyTable
+from miatx.hal.errors import InputError
+
+MAX_CELLS = 255  # with the last one, a cell's number fits a byte
+_LANES = 32
+_MAX_QUEUE = 2**61
+
+# The most that a cell may add to a frame's cost, as a share of the optimum: where the queue
+# settles, and anywhere else.
+_NEAR_REGRET = 3e-4
+_FAR_REGRET = 3e-3
+# V for each slot of delay and unit of power variance. The loss falls as 1/V, and the time that
+# the mean power takes to settle grows as V.
+_V_FACTOR = 150
+
+
+def build_table(scenario: Scenario, *, longest: int = 0, quick: bool = False) -> PolicyTable:
+    """Solve a scenario for every queue value.
+
+    ``longest`` adds rows for packets beyond the scenario's own, in data units. ``quick`` is for
+    tables that will soon be replaced: it spends few cells away from where the queue settles.
+    """
+    model = build_model(scenario, longest)
+    # Only a channel with memory iterates, and its table does not need every digit.
+    tolerance = 1e-5 if quick else 1e-7
+    optimum = find_optimum(model, tolerance if quick or scenario.modem else EXACT)
+    v = scenario.v or choose_v(model, optimum)
+    quantum, excess = _integer_grid(scenario)
+
+    # Exact arithmetic: this is the first queue value above V / (budget - lowest level).
+    headroom = Fraction(scenario.budget) - Fraction(scenario.levels[0])
+    last_edge = math.floor(Fraction(v) / headroom / Fraction(quantum)) + 1
+    settle_slots = _settle_slots(model, optimum)
+    if last_edge + settle_slots * max(excess[-1], -excess[0]) > _MAX_QUEUE:
+        raise InputError(
+            f"the queue would outgrow 62 bits with V = {v:g} and these levels. Lower control.v, "
+            "or bring the highest level nearer to the budget."
+        )
+
+    prices, policies = _cover_prices(model, optimum, quick, tolerance)
+    starts = np.concatenate([[0.0], (prices[1:] + prices[:-1]) / 2]) * v / quantum
+    cells = {min(math.ceil(start), last_edge): p for start, p in zip(starts, policies, strict=True)}
+    edges, rows = [0], [cells[0]]
+    for edge, policy in cells.items():
+        if edge < last_edge and not np.array_equal(policy, rows[-1]):
+            edges.append(edge)
+            rows.append(policy)
+
+    wait_slots = min(slots_to_progress(model, optimum.policy), 1000)
+    channel = scenario.channel.states()
+    return PolicyTable(
+        levels=np.array([*rows, np.zeros_like(rows[0])]),
+        queue_edges=(*edges, last_edge),
+        powers=scenario.levels,
+        budget=scenario.budget,
+        gains_db=scenario.gains_db,
+        quantum=quantum,
+        excess=excess,
+        v=v,
+        start_queue=0 if scenario.v else min(round(v * optimum.price / quantum), last_edge - 1),
+        settle_slots=settle_slots,
+        # Long enough that the model itself explains such a wait about once in a thousand times.
+        patience_slots=round(7 * wait_slots - 3) if len(excess) > 1 else 0,
+        state_edges_cdb=tuple(round(100 * e) for e in channel.edges_db if channel.has_memory),
+        after_miss=tuple(map(tuple, model.after_miss.tolist())),
+        start_state=model.start_state,
+        unit_bits=scenario.unit_bits,
+        optimal_delay_slots=optimum.delay_slots,
+        constant_power_delay_slots=constant_delays(scenario, [scenario.constant_level])[0],
+        fingerprint=scenario.fingerprint(),
+    )
+
+
+def hold_level(table: PolicyTable, level: int) -> PolicyTable:
+    """The constant-power policy, as a table for the same controller."""
+    return replace(
+        table,
+        levels=np.array([[[level]], [[0]]], np.uint8),
+        queue_edges=(0, table.queue_edges[-1]),
+        start_queue=0,
+        patience_slots=0,
+        state_edges_cdb=(),
+        after_miss=((0,) * len(table.powers),),
+        start_state=0,
+    )
+
+
+def choose_v(model: Model, optimum: Optimum) -> float:
+    """Scale V with the queue's steps, so that the loss is the same small share in any unit."""
+    offsets = model.powers - model.budget
+    below, above = offsets[offsets < 0], offsets[offsets > 0]
+    # Even a policy that sits on the budget meets its neighbours when the queue wanders.
+    neighbours = -below[-1] * (above[0] if len(above) else -below[-1])
+    variance = max(float(optimum.level_shares @ offsets**2), float(neighbours))
+    return float(f"{_V_FACTOR * optimum.delay_slots * variance:.3g}")
+
+
+def _integer_grid(scenario: Scenario) -> tuple[float, tuple[int, ...]]:
+    """A power-of-two part of the budget, fine enough to resolve its lead on the lowest level."""
+    closeness = scenario.budget / (scenario.budget - scenario.levels[0])
+    steps = 2 ** max(16, 12 + math.ceil(math.log2(closeness)))
+    budget = Fraction(scenario.budget)
+    excess = (math.ceil(Fraction(level) / budget * steps) - steps for level in scenario.levels)
+    return scenario.budget / steps, tuple(excess)
+
+
+def _settle_slots(model: Model, optimum: Optimum) -> int:
+    """The paper's longest frame where there is one, else a few times the usual longest."""
+    longest = int(model.lengths.max())
+    if model.least_units:
+        return math.ceil(longest / model.least_units)
+    usual = optimum.delay_slots * longest / float(model.lengths @ model.length_probabilities)
+    return min(math.ceil(3 * usual), 2**24)
+
+
+def _cover_prices(
+    model: Model, optimum: Optimum, quick: bool, tolerance: float
+) -> tuple[Floats, list[Levels]]:
+    """Solve at enough prices that each policy is good until halfway to its neighbours."""
+    limit = model.price_limit * (1 - (0.02 if model.states > 1 else 1e-6))
+    centre = optimum.price or min(limit / 2, 0.1 / (model.powers[-1] - model.powers[0] or 1.0))
+    spread = centre * 2 ** np.array([-6, -3, -2, -1, -0.5, -0.2, -0.05, 0.05, 0.2, 0.5, 1, 2, 3])
+    wanted = np.unique(np.minimum([0.0, *spread, limit / 2, limit * 0.99, limit], limit))
+
+    prices, policies = np.zeros(0), list[Levels]()
+    costs = np.zeros((0, model.longest if model.states == 1 else 1))
+    relative = np.zeros((0, model.states))
+    while len(wanted):
+        known = (prices, relative) if len(prices) else (np.zeros(1), optimum.relative_values.T)
+        guess = np.array([np.interp(wanted, known[0], values) for values in known[1].T])
+        solution = solve(model, wanted, guess, tolerance)
+        # With one state, the bound can be held for every packet length and not just the mean.
+        found = solution.cost_to_go[1:, 0].T if model.states == 1 else solution.frame_cost[:, None]
+        order = np.argsort(np.concatenate([prices, wanted]))
+        prices = np.concatenate([prices, wanted])[order]
+        costs = np.vstack([costs, found])[order]
+        relative = np.vstack([relative, solution.relative_values.T])[order]
+        policies += list(np.ascontiguousarray(solution.levels[1:].transpose(2, 1, 0)))
+        policies = [policies[index] for index in order]
+
+        middles = (prices[1:] + prices[:-1]) / 2
+        near = np.abs(middles - centre) < centre / 4 + np.diff(prices) / 2
+        allowed = np.where(near, _NEAR_REGRET, _FAR_REGRET) * optimum.delay_slots
+        shortfall = _regret_bounds(prices, costs) / (allowed * (10 if quick else 1))
+        worst = np.argsort(-shortfall, kind="stable")[: min(_LANES, MAX_CELLS - len(prices))]
+        wanted = np.sort(middles[worst[shortfall[worst] > 1]])
+    return prices, policies
+
+
+def _regret_bounds(prices: Floats, costs: Floats) -> Floats:
+    """The most that each interval loses by using the policy of its nearer end.
+
+    A fixed policy's cost is a tangent to the best cost, which is concave in the price. So its
+    slope lies between those of the chords on either side. The two outermost policies have a
+    chord on one side only, so their intervals take the whole change in cost as the bound.
+    """
+    widths = np.diff(prices)
+    changes = np.diff(costs, axis=0)
+    bends = (-np.diff(changes / widths[:, None], axis=0)).max(axis=1)
+    bounds = np.maximum(np.append(bends, 0), np.append(0, bends)) * widths / 2
+    bounds[[0, -1]] = np.maximum(bounds[[0, -1]], np.abs(changes[[0, -1]]).max(axis=1))
+    return np.asarray(bounds)

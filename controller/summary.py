@@ -1,0 +1,63 @@
+"""What a run achieved, beside what was predicted."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from miatx.controller.loop import SlotLoop
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSummary:
+    """Powers and queue values are linear, in the scenario's unit."""
+
+    frames: int
+    slots: int
+    mean_delay_slots: float
+    mean_power: float
+    budget: float
+    max_queue: float
+    queue_bound: float
+    v: float
+    levels: tuple[float, ...]
+    level_shares: tuple[float, ...]
+    # Predictions, for the channel that the controller believed in at the end.
+    optimal_delay_slots: float
+    constant_power_delay_slots: float
+    # Each of these is None where it has no meaning.
+    delay_ci95_slots: float | None = None
+    missed_deadlines: int | None = None
+    bytes: int | None = None
+    sha256: str | None = None
+    duration_s: float | None = None
+    goodput_bps: float | None = None
+    radio_faults: dict[str, int] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return json_ready({key: value for key, value in asdict(self).items() if value is not None})
+
+
+def summarise(loop: SlotLoop, **extras: Any) -> RunSummary:
+    controller, slots = loop.controller, loop.slots
+    table = controller.table
+    energy = math.fsum(n * p for n, p in zip(controller.slots_at_level, table.powers, strict=True))
+    return RunSummary(
+        frames=loop.frames,
+        slots=slots,
+        mean_delay_slots=slots / loop.frames,
+        mean_power=energy / slots,
+        budget=table.budget,
+        max_queue=controller.max_queue * table.quantum,
+        queue_bound=controller.queue_limit * table.quantum,
+        v=table.v,
+        levels=table.powers,
+        level_shares=tuple(count / slots for count in controller.slots_at_level),
+        optimal_delay_slots=table.optimal_delay_slots,
+        constant_power_delay_slots=table.constant_power_delay_slots,
+        **extras,
+    )
+
+
+def json_ready(fields: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity: the delay of a packet that never arrives becomes null."""
+    return {key: None if value == math.inf else value for key, value in fields.items()}

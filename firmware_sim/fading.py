@@ -1,0 +1,74 @@
+"""Block fading: one value for each slot, drawn from a scenario or replayed from a trace."""
+
+import cmath
+import itertools
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from miatx.controller.channel import FadingChannel, Floats, StateChannel, from_db
+from miatx.hal.errors import InputError
+
+_BLOCK = 4096
+
+
+def draw_states(channel: StateChannel, rng: np.random.Generator) -> Iterator[int]:
+    """Endless state numbers, starting in the long-run distribution."""
+    usual = np.cumsum(channel.probabilities)[:-1]
+    if not channel.has_memory:
+        blocks = (np.searchsorted(usual, rng.random(_BLOCK), "right") for _ in itertools.count())
+        return itertools.chain.from_iterable(block.tolist() for block in blocks)
+
+    def walk(state: int) -> Iterator[int]:
+        rows = np.cumsum(channel.rows, axis=1)[:, :-1].tolist()
+        while True:
+            for draw in rng.random(_BLOCK).tolist():
+                state = bisect_right(rows[state], draw)
+                yield state
+
+    return walk(bisect_right(usual, rng.random()))
+
+
+def draw_fades(
+    channel: FadingChannel | StateChannel, rng: np.random.Generator
+) -> Iterator[complex]:
+    """Endless complex gains, whose squared size is the SNR at power 1."""
+    if isinstance(channel, StateChannel):
+        return _with_phases((channel.snr[state] for state in draw_states(channel, rng)), rng)
+    return _gauss_markov(channel, rng)
+
+
+def replay_fades(snr_db: ArrayLike, rng: np.random.Generator) -> Iterator[complex]:
+    """A measured trace as complex gains, starting again when it runs out."""
+    return _with_phases(itertools.cycle(from_db(measured_values(snr_db)).tolist()), rng)
+
+
+def measured_values(snr_db: ArrayLike) -> Floats:
+    """A trace without its gaps."""
+    values = np.asarray(snr_db, dtype=np.float64).ravel()
+    values = values[np.isfinite(values)]
+    if not len(values):
+        raise InputError("the trace has no SNR values. Give at least one.")
+    return values
+
+
+def _with_phases(snr: Iterator[float], rng: np.random.Generator) -> Iterator[complex]:
+    for value in snr:
+        yield cmath.rect(math.sqrt(value), rng.uniform(-math.pi, math.pi))
+
+
+def _gauss_markov(channel: FadingChannel, rng: np.random.Generator) -> Iterator[complex]:
+    def normal() -> complex:
+        return complex(*rng.standard_normal(2)) / math.sqrt(2)
+
+    mean_snr = 10 ** (channel.mean_snr_db / 10)
+    ray = cmath.rect(math.sqrt(mean_snr * (1 - channel.scatter_share)), rng.uniform(0, math.tau))
+    size = math.sqrt(mean_snr * channel.scatter_share)
+    renewal = math.sqrt(1 - channel.correlation**2)
+    scatter = normal()
+    while True:
+        yield ray + size * scatter
+        scatter = channel.correlation * scatter + renewal * normal()
