@@ -31,6 +31,7 @@ class Controller:
         # If set, no level is chosen that would take `excess` above it, bar the lowest.
         self.allowance: int | None = None
 
+        self.state: int = table.start_state
         self.length = self.remaining = 1
         self.information = 0
         self._overrun = 0
@@ -57,7 +58,7 @@ class Controller:
         if self._frame_slots >= self._settle_slots:
             self._settle()
         longest, remaining, state = self._longest, self.remaining, self.state
-        level = self._levels[
+        level: int = self._levels[
             self._cell_start + state * longest + (remaining if remaining < longest else longest)
         ]
         # A wait that the model cannot explain means that it is wrong, and that the table's

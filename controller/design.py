@@ -1,7 +1,6 @@
 """From a scenario to its policy table: V, the integer grid, and the queue cells."""
 
 import math
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +11,7 @@ from miatx.controller.model import Model, build_model
 from miatx.controller.optimum import Optimum, constant_delays, find_optimum
 from miatx.controller.recursion import EXACT, slots_to_progress, solve
 from miatx.controller.scenario import Scenario
-from miatx.controller.table import PolicyTable
+from miatx.controller.table import PolicyTable, integer_grid
 from miatx.hal.errors import InputError
 
 MAX_CELLS = 255  # with the last one, a cell's number fits a byte
@@ -26,20 +25,24 @@ _FAR_REGRET = 3e-3
 # V for each slot of delay and unit of power variance. The loss falls as 1/V, and the time that
 # the mean power takes to settle grows as V.
 _V_FACTOR = 150
+_V_MEMORY_FACTOR = 3  # a channel with memory pushes the queue one way for many frames
 
 
-def build_table(scenario: Scenario, *, longest: int = 0, quick: bool = False) -> PolicyTable:
+def build_table(
+    scenario: Scenario, *, longest: int = 0, quick: bool = False, v_limit: float = math.inf
+) -> PolicyTable:
     """Solve a scenario for every queue value.
 
     ``longest`` adds rows for packets beyond the scenario's own, in data units. ``quick`` is for
     tables that will soon be replaced: it spends few cells away from where the queue settles.
+    ``v_limit`` caps the V that is chosen when the scenario gives none.
     """
     model = build_model(scenario, longest)
     # Only a channel with memory iterates, and its table does not need every digit.
     tolerance = 1e-5 if quick else 1e-7
     optimum = find_optimum(model, tolerance if quick or scenario.modem else EXACT)
-    v = scenario.v or choose_v(model, optimum)
-    quantum, excess = _integer_grid(scenario)
+    v = scenario.v or min(choose_v(model, optimum), v_limit)
+    quantum, excess = integer_grid(scenario.levels, scenario.budget)
 
     # Exact arithmetic: this is the first queue value above V / (budget - lowest level).
     headroom = Fraction(scenario.budget) - Fraction(scenario.levels[0])
@@ -85,20 +88,6 @@ def build_table(scenario: Scenario, *, longest: int = 0, quick: bool = False) ->
     )
 
 
-def hold_level(table: PolicyTable, level: int) -> PolicyTable:
-    """The constant-power policy, as a table for the same controller."""
-    return replace(
-        table,
-        levels=np.array([[[level]], [[0]]], np.uint8),
-        queue_edges=(0, table.queue_edges[-1]),
-        start_queue=0,
-        patience_slots=0,
-        state_edges_cdb=(),
-        after_miss=((0,) * len(table.powers),),
-        start_state=0,
-    )
-
-
 def choose_v(model: Model, optimum: Optimum) -> float:
     """Scale V with the queue's steps, so that the loss is the same small share in any unit."""
     offsets = model.powers - model.budget
@@ -106,16 +95,8 @@ def choose_v(model: Model, optimum: Optimum) -> float:
     # Even a policy that sits on the budget meets its neighbours when the queue wanders.
     neighbours = -below[-1] * (above[0] if len(above) else -below[-1])
     variance = max(float(optimum.level_shares @ offsets**2), float(neighbours))
-    return float(f"{_V_FACTOR * optimum.delay_slots * variance:.3g}")
-
-
-def _integer_grid(scenario: Scenario) -> tuple[float, tuple[int, ...]]:
-    """A power-of-two part of the budget, fine enough to resolve its lead on the lowest level."""
-    closeness = scenario.budget / (scenario.budget - scenario.levels[0])
-    steps = 2 ** max(16, 12 + math.ceil(math.log2(closeness)))
-    budget = Fraction(scenario.budget)
-    excess = (math.ceil(Fraction(level) / budget * steps) - steps for level in scenario.levels)
-    return scenario.budget / steps, tuple(excess)
+    factor = _V_FACTOR * (_V_MEMORY_FACTOR if model.states > 1 else 1)
+    return float(f"{factor * optimum.delay_slots * variance:.3g}")
 
 
 def _settle_slots(model: Model, optimum: Optimum) -> int:

@@ -1,5 +1,7 @@
 """The slot loop. It is handed a transmitter, a feedback source and a clock of any kind."""
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -33,8 +35,8 @@ class SlotRecord(Struct, gc=False):
     information: int  # data units, as last reported
     snr_db: float | None  # None unless this slot's own report came in time
     ack: bool
-    queue: float
-    queue_bound: float
+    queue: float | None  # None, like the bound, in a receiver's record
+    queue_bound: float | None
     time_s: float  # when the slot began, from the start of the run
     busy_s: float  # from then until its report came or its deadline passed
     missed: int  # deadlines missed since the previous record
@@ -75,10 +77,16 @@ class SlotLoop:
         self._clock = clock
         self._slot_s = slot_s
         self._timeout_s = timeout_s
+        self._origin_s: float | None = None
 
     @property
     def slots(self) -> int:
         return sum(self.controller.slots_at_level)
+
+    @property
+    def mean_power(self) -> float:
+        counts, powers = self.controller.slots_at_level, self.controller.table.powers
+        return math.fsum(map(operator.mul, counts, powers)) / max(sum(counts), 1)
 
     def run(
         self,
@@ -93,7 +101,8 @@ class SlotLoop:
         slot = self.slots
         newest = slot - 1  # the latest slot that any report has named
         missed_before = self.missed_deadlines
-        origin_s = deadline_s = progress_s = clock.now()
+        deadline_s = progress_s = clock.now()
+        origin_s = self._origin_s = deadline_s if self._origin_s is None else self._origin_s
 
         while (length := transmitter.next_packet()) is not None:
             controller.start_packet(length)

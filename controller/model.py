@@ -23,7 +23,7 @@ _REPORT_LOSS = 1e-3  # so that silence at a level that is always heard teaches n
 
 
 class Outcomes(NamedTuple):
-    """Sparse lists: entries ``start[i]`` to ``start[i + 1]``, with ``i = state * levels + level``."""
+    """Sparse lists: entries ``start[i]`` to ``start[i + 1]``, for i = state * levels + level."""
 
     start: Ints
     chance: Floats

@@ -54,7 +54,7 @@ def solve(
 
     ``guess`` holds relative values from a nearby price, to save rounds.
     """
-    slot_cost = 1 + np.outer(model.powers - model.budget, prices)
+    slot_cost = 1 + np.outer(model.powers - model.budget, np.asarray(prices, dtype=np.float64))
     relative = np.zeros((model.states, slot_cost.shape[1])) if guess is None else guess.copy()
     for _ in range(_MAX_ROUNDS):
         drift = model.moves @ relative - relative[:, None, :]

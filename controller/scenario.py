@@ -64,6 +64,10 @@ class Scenario:
         return self.modem, self.radio
 
     @property
+    def slot_s(self) -> float:
+        return (self.radio or Radio()).slot_s
+
+    @property
     def constant_level(self) -> int:
         """The highest level within the budget."""
         return sum(level <= self.budget for level in self.levels) - 1

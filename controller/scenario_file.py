@@ -78,7 +78,7 @@ def _linear(key: str, linear: Any, decibels: Any) -> Floats:
         raise InputError(f"{key} is missing. Give it, or {key}_db.")
     if linear is not None and decibels is not None:
         raise InputError(f"{key} and {key}_db are both given. Keep one.")
-    return np.atleast_1d(from_db(decibels) if linear is None else np.array(linear, dtype=float))
+    return np.asarray(from_db(decibels) if linear is None else linear, dtype=np.float64).ravel()
 
 
 def _distribution(key: str, values: list[float] | None, count: int, each: str) -> Floats:

@@ -1,10 +1,11 @@
 """What a run achieved, beside what was predicted."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from miatx.controller.loop import SlotLoop
+from miatx.controller.scenario import Scenario
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,26 +27,28 @@ class RunSummary:
     constant_power_delay_slots: float
     # Each of these is None where it has no meaning.
     delay_ci95_slots: float | None = None
+    actual_optimal_delay_slots: float | None = None
     missed_deadlines: int | None = None
     bytes: int | None = None
     sha256: str | None = None
     duration_s: float | None = None
     goodput_bps: float | None = None
     radio_faults: dict[str, int] | None = None
+    learned: Scenario | None = field(default=None, compare=False, repr=False)
 
     def to_json(self) -> dict[str, Any]:
-        return json_ready({key: value for key, value in asdict(self).items() if value is not None})
+        fields = {key: value for key, value in vars(self).items() if key != "learned"}
+        return json_ready({key: value for key, value in fields.items() if value is not None})
 
 
 def summarise(loop: SlotLoop, **extras: Any) -> RunSummary:
     controller, slots = loop.controller, loop.slots
     table = controller.table
-    energy = math.fsum(n * p for n, p in zip(controller.slots_at_level, table.powers, strict=True))
     return RunSummary(
         frames=loop.frames,
         slots=slots,
         mean_delay_slots=slots / loop.frames,
-        mean_power=energy / slots,
+        mean_power=loop.mean_power,
         budget=table.budget,
         max_queue=controller.max_queue * table.quantum,
         queue_bound=controller.queue_limit * table.quantum,

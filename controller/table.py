@@ -1,12 +1,15 @@
 """The policy table: everything that the controller needs at run time, in integers."""
 
 import functools
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
 
-from miatx.controller.channel import to_cdb
+from miatx.controller.channel import Ints, to_cdb
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +70,42 @@ class PolicyTable:
     def queue_bound(self) -> float:
         """No run of slots exceeds the budget by more energy than this, whatever the channel."""
         return self.queue_limit * self.quantum
+
+    def runs(self) -> tuple[Ints, Ints, Ints]:
+        """Each row as runs of one level over the cells: ``(row_start, run_cell, run_level)``.
+
+        Row ``state * longest + units to go - 1`` owns the runs from ``row_start[row]`` up to
+        ``row_start[row + 1]``, and each run holds from its cell up to the next run's.
+        """
+        rows = self.levels.reshape(len(self.levels), -1).T.astype(np.int16)
+        row, cell = np.nonzero(np.diff(rows, axis=1, prepend=-1))
+        return (
+            np.searchsorted(row, np.arange(len(rows) + 1)),
+            cell,
+            rows[row, cell].astype(np.int64),
+        )
+
+
+def hold_level(table: PolicyTable, level: int) -> PolicyTable:
+    """The constant-power policy, as a table for the same controller."""
+    return replace(
+        table,
+        levels=np.array([[[level]], [[0]]], np.uint8),
+        queue_edges=(0, table.queue_edges[-1]),
+        start_queue=0,
+        patience_slots=0,
+        state_edges_cdb=(),
+        after_miss=((0,) * len(table.powers),),
+        start_state=0,
+    )
+
+
+def integer_grid(powers: Sequence[float], budget: float) -> tuple[float, tuple[int, ...]]:
+    """The quantum, and each power's excess over the budget in quanta, rounded up.
+
+    The quantum is a power-of-two part of the budget, fine enough to resolve the budget's lead
+    over the lowest level.
+    """
+    steps = 2 ** max(16, 12 + math.ceil(math.log2(budget / (budget - powers[0]))))
+    excess = (math.ceil(Fraction(power) / Fraction(budget) * steps) - steps for power in powers)
+    return budget / steps, tuple(excess)

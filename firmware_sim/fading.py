@@ -32,18 +32,18 @@ def draw_states(channel: StateChannel, rng: np.random.Generator) -> Iterator[int
     return walk(bisect_right(usual, rng.random()))
 
 
-def draw_fades(
-    channel: FadingChannel | StateChannel, rng: np.random.Generator
+def choose_fades(
+    channel: FadingChannel | StateChannel, trace_db: ArrayLike | None, rng: np.random.Generator
 ) -> Iterator[complex]:
-    """Endless complex gains, whose squared size is the SNR at power 1."""
+    """Endless complex gains, whose squared size is the SNR at power 1.
+
+    A trace takes the channel's place, and starts again when it runs out.
+    """
+    if trace_db is not None:
+        return _with_phases(itertools.cycle(from_db(measured_values(trace_db)).tolist()), rng)
     if isinstance(channel, StateChannel):
         return _with_phases((channel.snr[state] for state in draw_states(channel, rng)), rng)
     return _gauss_markov(channel, rng)
-
-
-def replay_fades(snr_db: ArrayLike, rng: np.random.Generator) -> Iterator[complex]:
-    """A measured trace as complex gains, starting again when it runs out."""
-    return _with_phases(itertools.cycle(from_db(measured_values(snr_db)).tolist()), rng)
 
 
 def measured_values(snr_db: ArrayLike) -> Floats:

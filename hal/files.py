@@ -22,12 +22,16 @@ def open_input(path: StrPath, what: str) -> IO[bytes]:
         raise InputError(f"cannot read {what} {path}: {error.strerror}. Check the path.") from None
 
 
-def refuse_overwrite(output: StrPath | None, *inputs: StrPath | None) -> None:
-    """Refuse an output that is one of the command's own inputs."""
-    for source in inputs:
-        with contextlib.suppress(OSError):
-            if output is not None and source is not None and Path(output).samefile(source):
-                raise InputError(f"writing {output} would destroy the input. Choose another name.")
+def check_output(output: StrPath | None, *other_files: StrPath | None) -> None:
+    """Refuse, before any work is done, an output that has no folder or would destroy a file."""
+    if output is None or output == "-":
+        return
+    target = Path(os.path.realpath(output))
+    if not os.path.isdir(target.parent):  # noqa: PTH112  Path.is_dir raises on a bad name
+        raise InputError(f"cannot write {output}: its folder does not exist. Create it first.")
+    for other in other_files:
+        if other is not None and Path(os.path.realpath(other)) == target != Path(os.devnull):
+            raise InputError(f"{output} is given twice, and would be overwritten. Rename one.")
 
 
 @contextlib.contextmanager

@@ -1,0 +1,215 @@
+"""A policy table as named fields: the content of the ``.json``, ``.npz`` and ``.mat`` exports."""
+
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+
+from miatx.controller.model import MAX_TABLE_ROWS
+from miatx.controller.scenario import Scenario
+from miatx.controller.table import PolicyTable, integer_grid
+from miatx.hal.errors import InputError
+from miatx.hal.files import StrPath, open_input
+from miatx.hal.text import read_text
+
+FORMAT = "miatx-policy-table"
+VERSION = 1
+
+_MAX_BYTES = 1 << 29
+_MAX_CELLS = 256
+_SECTIONS = ("power", "channel", "information", "packets", "control")
+
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Positive = Annotated[float, Meta(gt=0)]
+
+
+class _Fields(msgspec.Struct):
+    """In the file's order. The levels are runs: see ``docs/tables.md``."""
+
+    format: str
+    version: int
+    powers: Annotated[list[float], Meta(min_length=1, max_length=255)]
+    budget: Positive
+    gains_db: list[float]
+    quantum: Positive
+    excess: list[int]
+    v: Positive
+    start_queue: Count
+    settle_slots: Annotated[int, Meta(ge=1, le=2**31)]
+    patience_slots: Annotated[int, Meta(ge=0, le=2**15)]
+    longest: Annotated[int, Meta(ge=1, le=MAX_TABLE_ROWS)]
+    unit_bits: Annotated[int, Meta(ge=1)]
+    state_edges_cdb: list[int]
+    after_miss: Annotated[list[list[Count]], Meta(min_length=1)]
+    start_state: Count
+    optimal_delay_slots: Positive
+    constant_power_delay_slots: float  # 0 for never
+    fingerprint: str
+    queue_edges: Annotated[list[Count], Meta(min_length=2, max_length=_MAX_CELLS)]
+    row_start: list[Count]
+    run_cell: list[Count]
+    run_level: list[Count]
+    sha256: str = ""
+
+
+def table_fields(table: PolicyTable) -> dict[str, Any]:
+    """Plain numbers, text and lists."""
+    row_start, run_cell, run_level = table.runs()
+    constant = table.constant_power_delay_slots
+    fields = _Fields(
+        FORMAT,
+        VERSION,
+        list(table.powers),
+        table.budget,
+        list(table.gains_db or ()),
+        table.quantum,
+        list(table.excess),
+        table.v,
+        table.start_queue,
+        table.settle_slots,
+        table.patience_slots,
+        table.longest,
+        table.unit_bits,
+        list(table.state_edges_cdb),
+        [list(row) for row in table.after_miss],
+        table.start_state,
+        float(f"{table.optimal_delay_slots:.9g}"),
+        float(f"{constant:.9g}") if math.isfinite(constant) else 0.0,
+        "-".join(table.fingerprint[section] for section in _SECTIONS),
+        list(table.queue_edges),
+        row_start.tolist(),
+        run_cell.tolist(),
+        run_level.tolist(),
+    )
+    fields.sha256 = _checksum(fields)
+    return msgspec.structs.asdict(fields)
+
+
+def load_table(path: StrPath) -> PolicyTable:
+    """Read an exported ``.npz`` or ``.json`` table."""
+    with open_input(path, "the table") as file:
+        zipped = file.read(2) == b"PK"
+    try:
+        raw = _read_npz(path) if zipped else json.loads(read_text(path, "the table", _MAX_BYTES))
+        if not isinstance(raw, dict) or raw.get("format") != FORMAT:
+            raise ValueError("it is not a miatx policy table")
+        if isinstance(raw.get("version"), int) and raw["version"] > VERSION:
+            raise InputError(
+                f"{path} is a version {raw['version']} table, and this miatx reads up to version "
+                f"{VERSION}. Upgrade miatx, or export the table again."
+            )
+        return _table(msgspec.convert(raw, _Fields))
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"cannot use the table {path}: {error}. Export it again as .npz or .json."
+        ) from None
+
+
+def check_table(table: PolicyTable, scenario: Scenario) -> None:
+    """Refuse a table that was made for another scenario."""
+    ours = scenario.fingerprint()
+    if different := [f"[{name}]" for name in _SECTIONS if table.fingerprint[name] != ours[name]]:
+        raise InputError(
+            f"the table was made for another scenario: {' and '.join(different)} differ. "
+            "Use the scenario that it was exported from, or export it again."
+        )
+
+
+# What json, zipfile, numpy and msgspec raise on a damaged file.
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    msgspec.ValidationError,
+)
+
+
+def _checksum(fields: _Fields) -> str:
+    content = msgspec.structs.astuple(fields)[:-1]
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _read_npz(path: StrPath) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 20} MiB")
+        return {
+            name.removesuffix(".npy"): _read_npy(archive.read(name)) for name in archive.namelist()
+        }
+
+
+def _read_npy(data: bytes) -> Any:
+    """Unlike ``np.load``, this allocates nothing for a shape that the bytes do not fill."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
+    values = np.frombuffer(data, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if by_column else "C").tolist()
+
+
+def _table(fields: _Fields) -> PolicyTable:
+    if fields.sha256 != _checksum(fields):
+        raise ValueError("it is damaged, since its checksum does not match")
+    states, count = len(fields.after_miss), len(fields.powers)
+    rows, cells = states * fields.longest, len(fields.queue_edges)
+    starts, run_cell = np.array(fields.row_start), np.array(fields.run_cell)
+    # Everything that the controller indexes with, and all that the power guarantee rests on.
+    if not (
+        rows <= MAX_TABLE_ROWS
+        and len(starts) == rows + 1
+        and starts[0] == 0
+        and starts[-1] == len(run_cell) == len(fields.run_level)
+        and np.all(np.diff(starts) > 0)
+        and not run_cell[starts[:-1]].any()
+        and run_cell.max() < cells
+        and max(fields.run_level) < count
+        and fields.queue_edges[0] == 0 <= fields.start_queue < fields.queue_edges[-1]
+        and np.all(np.diff(fields.queue_edges) > 0)
+        and fields.powers == sorted(fields.powers)
+        and fields.powers[0] < fields.budget
+        and (fields.quantum, tuple(fields.excess)) == integer_grid(fields.powers, fields.budget)
+        and len(fields.gains_db) in (0, count)
+        and all(len(row) == count and max(row) < states for row in fields.after_miss)
+        and max(len(fields.state_edges_cdb), fields.start_state) < states
+        and (count > 1 or not fields.patience_slots)
+    ):
+        raise ValueError("its parts do not fit together")
+    first = np.repeat(np.arange(rows), np.diff(starts)) * cells + run_cell
+    levels = np.repeat(np.array(fields.run_level, np.uint8), np.diff(first, append=rows * cells))
+    levels = np.ascontiguousarray(levels.reshape(states, fields.longest, cells).transpose(2, 0, 1))
+    if levels[-1].any():
+        raise ValueError("its last cell uses more than the lowest level")
+    return PolicyTable(
+        levels=levels,
+        queue_edges=tuple(fields.queue_edges),
+        powers=tuple(fields.powers),
+        budget=fields.budget,
+        gains_db=tuple(fields.gains_db) or None,
+        quantum=fields.quantum,
+        excess=tuple(fields.excess),
+        v=fields.v,
+        start_queue=fields.start_queue,
+        settle_slots=fields.settle_slots,
+        patience_slots=fields.patience_slots,
+        state_edges_cdb=tuple(fields.state_edges_cdb),
+        after_miss=tuple(map(tuple, fields.after_miss)),
+        start_state=fields.start_state,
+        unit_bits=fields.unit_bits,
+        optimal_delay_slots=fields.optimal_delay_slots,
+        constant_power_delay_slots=fields.constant_power_delay_slots or math.inf,
+        fingerprint=dict(zip(_SECTIONS, fields.fingerprint.split("-"), strict=True)),
+    )

@@ -1,0 +1,62 @@
+"""Keeping slow work out of a slot's path."""
+
+import contextlib
+import gc
+import queue
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Self
+
+
+@contextlib.contextmanager
+def low_latency() -> Iterator[None]:
+    """Shorten the interpreter's two long pauses: waiting for another thread, and collecting."""
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(0.0002)
+    gc.collect()
+    gc.freeze()  # numba's many objects make a full collection last several slots
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval_s)
+
+
+class Background:
+    """Runs jobs, such as disk writes, in order on a thread of its own.
+
+    The first job to fail stops the rest, and its error is raised by the next call. Memory is
+    bounded: with ``backlog`` jobs waiting, ``submit`` waits too.
+    """
+
+    def __init__(self, backlog: int = 4096) -> None:
+        self._jobs: queue.Queue[Callable[[], object] | None] = queue.Queue(backlog)
+        self._error: Exception | None = None
+        self._thread = threading.Thread(target=self._work, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._jobs.put(None)
+        self._thread.join()
+        if kind is None:
+            self._raise_error()
+
+    def submit(self, job: Callable[[], object]) -> None:
+        self._raise_error()
+        self._jobs.put(job)
+
+    def _raise_error(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _work(self) -> None:
+        while (job := self._jobs.get()) is not None:
+            try:
+                if self._error is None:
+                    job()
+            except Exception as error:
+                self._error = error

@@ -1,0 +1,173 @@
+"""The transmitting end of a file transfer: the slot loop's transmitter and feedback source."""
+
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+
+from miatx.controller.loop import REPORT_WINDOW, Observer, Report, SlotLoop
+from miatx.controller.scenario import Scenario
+from miatx.hal.clock import Clock
+from miatx.hal.errors import DeviceError, LinkError
+from miatx.hal.feedback import BurstReport, Phase, Status
+from miatx.hal.radio import Transmitter
+from miatx.link.header import POSITIONS, SLOT_NUMBERS, TRANSFER_IDS, Header
+from miatx.link.protocol import HEARTBEAT_S, Line, burst_format, packet_number, packet_tag
+from miatx.link.rateless import PacketEncoder
+from miatx.link.stream import Cutter
+
+_MAX_RESTARTS = 5
+_FAREWELLS = 3  # copies of the last word, which nothing acknowledges
+
+
+class _ReceiverLostError(Exception):
+    """The receiver was restarted, so the transfer must begin again."""
+
+
+class Sender:
+    """Sends one file. It succeeds only once the receiver says that the file is in place."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        loop: SlotLoop,
+        radio: Transmitter,
+        line: Line,
+        clock: Clock,
+        cutter: Cutter,
+        lengths: Iterator[int],
+        transfer: int,
+    ) -> None:
+        self._scenario, self._loop, self._radio, self._line = scenario, loop, radio, line
+        self._clock, self._cutter, self._lengths, self._transfer = clock, cutter, lengths, transfer
+        self._format = burst_format(scenario)
+        self._gains_db = scenario.gains_db or ()
+        self._unit_bits = loop.controller.table.unit_bits
+        self._reports: deque[Report] = deque()
+        self._radio_error: DeviceError | None = None
+        self._listening = self._delivered = False
+        self._index = -1
+        self._slot = self._length = self._position = 0
+        self.duration_s = 0.0
+
+    def send(self, wait_s: float, timeout_s: float, observers: Sequence[Observer] = ()) -> None:
+        """Wait up to ``wait_s`` for a receiver, and then transfer the file."""
+        try:
+            self._await(lambda: self._listening, wait_s, "no receiver answered")
+            started_s = self._clock.now()
+            self._run(observers)
+            self.duration_s = self._clock.now() - started_s
+            self._await(
+                lambda: self._delivered,
+                timeout_s,
+                "every packet arrived, but the receiver did not confirm the file",
+            )
+        finally:
+            for _ in range(_FAREWELLS):
+                self._announce(Phase.SATISFIED if self._delivered else Phase.ABANDONED)
+
+    def next_packet(self) -> int | None:
+        if not self._cutter.stream_left:
+            return None
+        payload = self._cutter.cut(next(self._lengths))
+        self._index += 1
+        self._encoder = PacketEncoder(payload, packet_tag(self._transfer, self._index))
+        self._length, self._position = len(payload), 0
+
+        # Borrow no more than the lowest level is sure to repay in the slots still to come, of
+        # which there is at least one for each burst's worth of bits. A whole transfer is then
+        # within the budget itself, not just within the queue's bound. Halving spreads repayment.
+        controller = self._loop.controller
+        saving = -controller.table.excess[0]
+        controller.allowance = saving * 8 * self._cutter.stream_left // (2 * self._format.bits)
+        return self._scenario.length_units(self._length)
+
+    def transmit(self, level: int, slot: int) -> None:
+        self._slot = slot
+        number, position = packet_number(self._index), self._position % POSITIONS
+        header = Header(self._transfer, number, self._length, position, slot % SLOT_NUMBERS, level)
+        bits = self._encoder.bits(position * self._format.bits, self._format.bits)
+        self._position += 1
+        try:
+            samples = self._format.modulate(header, bits)
+            self._radio.set_gain(self._gains_db[level])
+            self._radio.transmit(samples)
+            self._radio_error = None
+        except DeviceError as error:
+            self._radio_error = error  # a lost slot, unless the radio stays away
+        if self._line.heartbeat_due:
+            self._announce(Phase.SENDING)
+
+    def read(self, deadline_s: float) -> Report | None:
+        while not self._reports:
+            self._listen(deadline_s)
+            if self._clock.now() >= deadline_s:
+                break
+        return self._reports.popleft() if self._reports else None
+
+    def explain_silence(self) -> str:
+        if self._radio_error is not None:
+            return f"The transmitter failed: {self._radio_error}"
+        if self._line.heard_s is None or self._clock.now() - self._line.heard_s > 8 * HEARTBEAT_S:
+            return self._line.explain_silence()
+        return (
+            "The receiver is running but hears too little. Check the antennas or the cable, "
+            "raise the power, or allow longer fades with --timeout."
+        )
+
+    def _run(self, observers: Sequence[Observer]) -> None:
+        for _ in range(_MAX_RESTARTS):
+            with contextlib.suppress(_ReceiverLostError):
+                return self._loop.run(self, self, observers)
+            logging.getLogger(__name__).warning("The receiver lost its place; starting again.")
+            self._transfer = (self._transfer + 1) % TRANSFER_IDS
+            self._index = -1
+            self._reports.clear()
+            self._cutter.rewind()
+            self._announce(Phase.SENDING)
+        raise LinkError("the receiver keeps losing its place. See why it restarts.")
+
+    def _await(self, done: Callable[[], bool], patience_s: float, problem: str) -> None:
+        give_up_s = self._clock.now() + patience_s
+        while not done():
+            if self._clock.now() >= give_up_s:
+                raise LinkError(f"{problem} in {patience_s:g} s. {self._line.explain_silence()}")
+            if self._line.heartbeat_due:
+                self._announce(Phase.SENDING)
+            with contextlib.suppress(_ReceiverLostError):
+                self._listen(self._clock.now() + HEARTBEAT_S)
+
+    def _announce(self, phase: Phase) -> None:
+        loop = self._loop
+        share = loop.mean_power / self._scenario.budget
+        self._line.announce(phase, self._transfer, share, loop.missed_deadlines % 2**32)
+
+    def _listen(self, deadline_s: float) -> None:
+        for message in self._line.read(deadline_s):
+            if isinstance(message, Status):
+                self._take_status(message)
+            elif message.transfer == self._transfer:
+                self._take_report(message)
+
+    def _take_status(self, status: Status) -> None:
+        self._listening |= status.phase in (Phase.LISTENING, Phase.LOST)
+        if status.transfer != self._transfer or self._index < 0:
+            return
+        if status.phase is Phase.LOST:
+            raise _ReceiverLostError
+        if status.phase is Phase.FAILED:
+            raise LinkError("the receiver gave up. See its message, and then send again.")
+        if status.phase is Phase.DELIVERED and not self._cutter.stream_left:
+            self._delivered = True
+            self._reports.append(Report(self._slot, 0, None, True))  # stands in for a lost ACK
+
+    def _take_report(self, report: BurstReport) -> None:
+        age = (self._slot - report.slot) % SLOT_NUMBERS
+        if age >= REPORT_WINDOW:
+            return
+        # A report on the packet before only shows that it was late. Checking its number as well
+        # as its slot keeps a very late ACK from ending the wrong packet.
+        of_this_packet = age < self._position
+        if report.packet == packet_number(self._index if of_this_packet else self._index - 1):
+            units = (report.information_bits + self._unit_bits // 2) // self._unit_bits
+            self._reports.append(Report(self._slot - age, units, report.snr_cdb, report.ack))

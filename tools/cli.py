@@ -1,0 +1,104 @@
+"""The ``miatx`` command. Subcommands import their heavy parts only when they run."""
+
+import contextlib
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from miatx import __version__
+from miatx.hal.errors import InputError, MiatxError
+from miatx.hal.text import printable
+
+# Each is a module in tools/commands. The help lists them in this order.
+COMMANDS = (
+    "run",
+    "simulate",
+    "plan",
+    "sweep",
+    "export",
+    "fit",
+    "report",
+    "send",
+    "receive",
+    "emulate",
+    "doctor",
+    "calibrate",
+)
+
+
+class _Terminated(KeyboardInterrupt):
+    """A signal other than Ctrl-C asked us to stop. It unwinds the same way."""
+
+
+def _terminate(number: int, _: object) -> None:
+    raise _Terminated(number)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        # sys.stderr is looked up late, since the live view swaps it to keep its place.
+        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    logger, handler = logging.getLogger("miatx"), _Messages()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"miatx.tools.commands.{name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _messages_on_stderr():
+                return super().invoke(ctx)
+        except MiatxError as error:
+            click.echo(f"Error: {printable(str(error))}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+        except KeyboardInterrupt as stop:
+            click.echo("Stopped.", err=True)
+            ctx.exit(128 + (stop.args[0] if isinstance(stop, _Terminated) else signal.SIGINT))
+
+
+@click.group(
+    cls=_Group,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="miatx")
+def cli() -> None:
+    """Delay-optimal transmit power control for rateless radio links.
+
+    Start with `miatx run`, which needs no radio and no files.
+    """
+
+
+def main() -> None:
+    # Our matrices are small, and idle BLAS threads would spin on the cores that slots need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) is not signal.SIG_IGN:  # as by nohup
+            signal.signal(number, _terminate)
+    # A shell starts background jobs with Ctrl-C ignored, but `kill -INT` must still stop a radio.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    cli(prog_name="miatx")

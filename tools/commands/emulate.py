@@ -1,0 +1,74 @@
+"""``miatx emulate``"""
+
+import contextlib
+import logging
+import time
+from dataclasses import asdict
+
+import click
+
+from miatx.tools.commands import options
+
+_PORT = click.IntRange(0, 65535)
+_LATENCY = click.FloatRange(0, 10_000)
+
+
+@click.command("emulate", short_help="Serve a virtual Pluto pair and a serial cable.")
+@options.scenario
+@options.trace
+@options.seed
+@click.option("--tx-port", type=_PORT, default=0, metavar="N", help="Default: any free port.")
+@click.option("--rx-port", type=_PORT, default=0, metavar="N", help="Default: any free port.")
+@click.option("--serial-latency-ms", type=_LATENCY, default=1.0, metavar="MS", help="Default: 1.")
+@click.option("--usb-latency-ms", type=_LATENCY, default=0.5, metavar="MS", help="Default: 0.5.")
+@options.as_json
+def command(
+    scenario_path: str | None,
+    trace: str | None,
+    column: str | None,
+    noise_floor_dbm: float | None,
+    seed: int,
+    tx_port: int,
+    rx_port: int,
+    serial_latency_ms: float,
+    usb_latency_ms: float,
+    as_json: bool,
+) -> None:
+    """Serve two virtual Plutos on loopback, joined by the scenario's channel, until stopped.
+
+    It first prints their addresses, and on stopping the power that was really radiated.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.tools.emulation import emulate, radiated_power
+
+    scenario = load_scenario(scenario_path)
+    with (
+        emulate(
+            scenario,
+            seed=seed,
+            trace_db=options.read_trace_option(trace, column, noise_floor_dbm),
+            tx_port=tx_port,
+            rx_port=rx_port,
+            serial_latency_s=serial_latency_ms / 1000,
+            usb_latency_s=usb_latency_ms / 1000,
+        ) as pair,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        names = ("tx_uri", "rx_uri", "tx_feedback", "rx_feedback")
+        usage = [
+            "A virtual Pluto pair is running. In two other terminals:",
+            f"  miatx receive -o OUT --radio {pair.rx_uri} --feedback {pair.rx_feedback}",
+            f"  miatx send FILE --radio {pair.tx_uri} --feedback {pair.tx_feedback}",
+        ]
+        options.show({name: getattr(pair, name) for name in names}, usage, as_json)
+        logging.getLogger(__name__).info("Stop it with Ctrl-C.")
+        while True:
+            time.sleep(3600)
+
+    radiated = pair.radiated()
+    mean_power = radiated_power(radiated, scenario)
+    verdict = (
+        f"Radiated {radiated.bursts:,} bursts at a mean power of {mean_power:.4g}; "
+        f"a gain change landed on {radiated.disturbed_bursts:,} of them."
+    )
+    options.show(asdict(radiated) | {"mean_power": mean_power}, [verdict], as_json)

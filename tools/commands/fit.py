@@ -1,0 +1,49 @@
+"""``miatx fit``"""
+
+from pathlib import Path
+
+import click
+
+from miatx.hal.files import check_output
+from miatx.tools.commands import options
+
+
+@click.command("fit", short_help="Make a scenario from measured SNR values.")
+@click.argument("trace")
+@click.option("-o", "--output", required=True, metavar="SCENARIO", help="The file to write.")
+@options.trace_columns
+@options.scenario
+@click.option(
+    "--states", type=click.IntRange(1, 32), metavar="N", help="Use this many (default: chosen)."
+)
+@click.option(
+    "--memory/--no-memory", default=None, help="Force a Markov or an independent channel."
+)
+@options.as_json
+def command(
+    trace: str,
+    output: str,
+    column: str | None,
+    noise_floor_dbm: float | None,
+    scenario_path: str | None,
+    states: int | None,
+    memory: bool | None,
+    as_json: bool,
+) -> None:
+    """Fit a channel to TRACE, which holds the SNR at power 1 for each slot, and write a scenario.
+
+    The levels, the modem and the packets come from --scenario.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.controller.scenario_writer import save_scenario
+    from miatx.hal.text import printable
+    from miatx.tools.fitting import fit
+    from miatx.tools.trace import read_trace
+
+    check_output(output, trace, scenario_path)
+    measured = read_trace(trace, column, noise_floor_dbm)
+    result = fit(measured.snr_db, load_scenario(scenario_path), states=states, memory=memory)
+    origin = f"Fitted by miatx to {measured.column} in {Path(trace).name}, as the SNR at power 1."
+    save_scenario(result.scenario, output, [origin, *result.findings()])
+    ending = f"Wrote {printable(output)}. `miatx plan` shows what it is worth."
+    options.show(result.to_json(), [*result.findings(), ending], as_json)

@@ -1,0 +1,173 @@
+"""Options that several commands share, and the values that they stand for."""
+
+import json
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from miatx.hal.errors import InputError
+from miatx.hal.files import check_output
+from miatx.tools.defaults import TIMEOUT_S, WAIT_S
+
+if TYPE_CHECKING:
+    from miatx.controller.channel import Floats
+    from miatx.controller.scenario import Scenario
+    from miatx.controller.summary import RunSummary
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Positive(click.FloatRange):
+    """``FloatRange`` alone lets NaN and infinity through."""
+
+    name = "number"
+
+    def __init__(self) -> None:
+        super().__init__(min=0, min_open=True)
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        number = float(super().convert(value, param, ctx))
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON alone.")
+scenario_argument = click.argument("scenario_path", metavar="SCENARIO")
+scenario = click.option(
+    "--scenario", "scenario_path", metavar="FILE", help="Use this, not the built-in scenario."
+)
+seed = click.option(
+    "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Seed the random draws."
+)
+log = click.option("--log", metavar="FILE", help="Write a CSV row for every slot.")
+record = click.option("--record", metavar="FILE", help="Record the received samples as SigMF.")
+trace_columns = together(
+    click.option("--column", metavar="NAME", help="The trace's column, by name or number."),
+    click.option(
+        "--noise-floor-dbm", type=float, help="Read the column as received power, less this."
+    ),
+)
+trace = together(
+    click.option("--trace", metavar="FILE", help="Replay measured SNR values, one for each slot."),
+    trace_columns,
+)
+control = together(
+    click.option(
+        "--policy",
+        type=click.Choice(["dp", "constant"]),
+        default="dp",
+        help="The delay-optimal controller (default), or constant power.",
+    ),
+    click.option("--table", metavar="FILE", help="Use an exported .npz or .json table."),
+    click.option("--learn", is_flag=True, help="Learn the channel from the feedback."),
+    click.option("--save-scenario", metavar="FILE", help="Save what --learn found."),
+    trace,
+    seed,
+    log,
+)
+patience = together(
+    click.option(
+        "--wait",
+        "wait_s",
+        type=Positive(),
+        default=WAIT_S,
+        metavar="SECONDS",
+        help=f"How long the other end may take to start (default {WAIT_S:g}).",
+    ),
+    click.option(
+        "--timeout",
+        "timeout_s",
+        type=Positive(),
+        default=TIMEOUT_S,
+        metavar="SECONDS",
+        help=f"The longest outage to ride out (default {TIMEOUT_S:g}).",
+    ),
+)
+FEEDBACK_HELP = "A serial device, a pyserial URL such as socket://HOST:PORT, or listen://PORT."
+
+
+def read_trace_option(
+    trace: str | None, column: str | None, noise_floor_dbm: float | None
+) -> "Floats | None":
+    from miatx.tools.trace import read_trace
+
+    if trace is None and (column is not None or noise_floor_dbm is not None):
+        raise InputError("--column and --noise-floor-dbm describe a trace. Give --trace too.")
+    return None if trace is None else read_trace(trace, column, noise_floor_dbm).snr_db
+
+
+@dataclass(frozen=True)
+class Control:
+    """The values of the ``control`` options."""
+
+    policy: str
+    table: str | None
+    learn: bool
+    save_scenario: str | None
+    trace: str | None
+    column: str | None
+    noise_floor_dbm: float | None
+    seed: int
+    log: str | None
+
+    def arguments(self, *other_files: str | None) -> dict[str, Any]:
+        """For ``simulate``, ``run`` or ``send``. Outputs must differ from ``other_files``."""
+        from miatx.controller.table_file import load_table
+
+        if self.save_scenario is not None and not self.learn:
+            raise InputError("--save-scenario saves what was learned. Give --learn too.")
+        check_output(self.log, self.table, self.trace, self.save_scenario, *other_files)
+        check_output(self.save_scenario, self.table, self.trace, *other_files)
+        return {
+            "policy": self.policy,
+            "table": None if self.table is None else load_table(self.table),
+            "learn": self.learn,
+            "trace_db": read_trace_option(self.trace, self.column, self.noise_floor_dbm),
+            "seed": self.seed,
+            "log": self.log,
+        }
+
+    def finish(
+        self, summary: "RunSummary", scenario: "Scenario", as_json: bool, err: bool = False
+    ) -> None:
+        """Show the result, and save what was learned."""
+        from miatx.controller.scenario_writer import save_scenario
+        from miatx.tools.wording import describe_run
+
+        other_channel = self.trace is not None and not self.learn
+        lines = describe_run(summary, scenario, self.policy == "constant", other_channel)
+        show(summary.to_json(), lines, as_json, err)
+        if self.save_scenario is not None and summary.learned is not None:
+            note = f"Learned by miatx from the feedback of a run of {summary.slots:,} slots."
+            save_scenario(summary.learned, self.save_scenario, [note])
+
+
+def show(fields: dict[str, Any], lines: list[str], as_json: bool, err: bool = False) -> None:
+    """Print a command's result; to standard error if standard output carries a file."""
+    click.echo(json.dumps(fields, allow_nan=False) if as_json else "\n".join(lines), err=err)
+
+
+def source_of(name: str) -> Any:
+    return sys.stdin.buffer if name == "-" else name
+
+
+def destination_of(name: str | None, as_json: bool) -> Any:
+    if name == "-" and as_json:
+        raise InputError("-o - and --json both need standard output. Give -o a file name.")
+    return sys.stdout.buffer if name == "-" else name

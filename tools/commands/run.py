@@ -1,0 +1,44 @@
+"""``miatx run``"""
+
+from typing import Any
+
+import click
+
+from miatx.hal.files import check_output
+from miatx.tools.commands import options
+
+
+@click.command("run", short_help="Send a file over the simulated radio.")
+@click.argument("file", required=False)
+@click.option(
+    "-o", "--output", metavar="OUT", help="Keep the received file; - for standard output."
+)
+@options.scenario
+@options.control
+@options.record
+@options.as_json
+def command(
+    file: str | None,
+    output: str | None,
+    scenario_path: str | None,
+    record: str | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Send FILE over the simulated radio: real code and modem, fading, noise and all impairments.
+
+    FILE may be - for standard input. Without it, random bytes are sent.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.tools.live import live_view
+    from miatx.tools.waveform import run
+
+    control, scenario = options.Control(**flags), load_scenario(scenario_path)
+    check_output(output, file, scenario_path, control.trace, control.table)
+    check_output(record, file, output, scenario_path, control.trace, control.table, control.log)
+    arguments = control.arguments(file, output, scenario_path)
+    source = None if file is None else options.source_of(file)
+    destination = options.destination_of(output, as_json)
+    with live_view("Simulated radio") as progress:
+        summary = run(source, destination, scenario, record=record, progress=progress, **arguments)
+    control.finish(summary, scenario, as_json, err=output == "-")

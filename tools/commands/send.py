@@ -1,0 +1,44 @@
+"""``miatx send``"""
+
+from typing import Any
+
+import click
+
+from miatx.tools.commands import options
+
+
+@click.command("send", short_help="Send a file through a Pluto.")
+@click.argument("file")
+@click.option("--radio", required=True, metavar="URI", help="The Pluto, as ip:HOST or usb:X.Y.Z.")
+@click.option("--feedback", required=True, metavar="PORT", help=options.FEEDBACK_HELP)
+@options.scenario
+@click.option("--fade", is_flag=True, help="Impose the scenario's fading, for use on a cable.")
+@options.control
+@options.patience
+@options.as_json
+def command(
+    file: str,
+    radio: str,
+    feedback: str,
+    scenario_path: str | None,
+    fade: bool,
+    wait_s: float,
+    timeout_s: float,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Send FILE, or - for standard input, to `miatx receive` through a Pluto.
+
+    Either end may start first. However it ends, the transmitter is left silent.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.tools.live import live_view
+    from miatx.tools.sending import send
+
+    control, scenario = options.Control(**flags), load_scenario(scenario_path)
+    arguments = control.arguments(file, scenario_path)
+    arguments |= {"fade": fade, "wait_s": wait_s, "timeout_s": timeout_s}
+    with live_view("Sending") as progress:
+        source = options.source_of(file)
+        summary = send(source, radio, feedback, scenario, progress=progress, **arguments)
+    control.finish(summary, scenario, as_json)

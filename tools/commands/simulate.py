@@ -1,0 +1,38 @@
+"""``miatx simulate``"""
+
+from typing import Any
+
+import click
+
+from miatx.tools.commands import options
+
+
+@click.command("simulate", short_help="Run the controller on an ideal link.")
+@options.scenario_argument
+@click.option(
+    "--frames",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Packets to send (default: enough for an error of a few parts in a thousand).",
+)
+@click.option(
+    "--actual",
+    metavar="FILE",
+    help="Draw the channel and the packets from this scenario, unknown to the controller.",
+)
+@options.control
+@options.as_json
+def command(
+    scenario_path: str, frames: int | None, actual: str | None, as_json: bool, **flags: Any
+) -> None:
+    """Run the controller on an ideal link, where information arrives as SCENARIO says."""
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.tools.live import live_view
+    from miatx.tools.simulation import simulate
+
+    control, scenario = options.Control(**flags), load_scenario(scenario_path)
+    truth = None if actual is None else load_scenario(actual)
+    arguments = control.arguments(scenario_path, actual)
+    with live_view("Ideal link") as progress:
+        summary = simulate(scenario, frames, actual=truth, progress=progress, **arguments)
+    control.finish(summary, scenario, as_json)

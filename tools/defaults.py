@@ -1,0 +1,4 @@
+"""Defaults that both the commands and the functions show. It imports nothing, so help is fast."""
+
+WAIT_S = 300.0  # for the other end to start
+TIMEOUT_S = 10.0  # without progress, once it has

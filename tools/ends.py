@@ -1,0 +1,124 @@
+"""What ``run``, ``send`` and ``receive`` tell their user about each end of a transfer."""
+
+import logging
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from miatx.controller.loop import Observer, SlotLoop, SlotRecord
+from miatx.controller.scenario import Scenario
+from miatx.controller.summary import RunSummary
+from miatx.hal.clock import Clock
+from miatx.hal.radio import RadioFaults
+from miatx.link.header import SLOT_NUMBERS
+from miatx.link.receiver import Reception
+from miatx.link.stream import Cutter, Joiner
+from miatx.tools.progress import Progress
+from miatx.tools.session import Session
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveSummary:
+    bytes: int
+    sha256: str
+    frames: int
+    bursts: int  # that were heard and belonged to the transfer
+    mean_snr_db: float
+    duration_s: float
+    goodput_bps: float
+    radio_faults: dict[str, int]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def follow_sender(progress: Progress, loop: SlotLoop, cutter: Cutter, real_time: bool) -> Observer:
+    progress.total, progress.waiting_for = cutter.size, "the receiver"
+    budget = loop.controller.table.budget
+
+    def observe(record: SlotRecord) -> None:
+        progress.waiting_for, progress.slot, progress.link_s = None, record, record.time_s
+        progress.budget_share = loop.mean_power / budget
+        progress.missed_deadlines = loop.missed_deadlines if real_time else None
+        if record.ack:
+            progress.done = cutter.file_bytes_cut
+
+    return observe
+
+
+def transfer_summary(
+    session: Session, cutter: Cutter, duration_s: float, faults: RadioFaults, **extras: Any
+) -> RunSummary:
+    return session.summary(
+        bytes=cutter.size,
+        sha256=cutter.sha256,
+        duration_s=duration_s,
+        goodput_bps=8 * cutter.size / duration_s,
+        radio_faults=_report_faults(faults),
+        **extras,
+    )
+
+
+def _report_faults(faults: RadioFaults) -> dict[str, int]:
+    if faults.clipped_samples:
+        logging.getLogger(__name__).warning(
+            "%d samples clipped. If the link was slow, lower radio.rx_gain_db.",
+            faults.clipped_samples,
+        )
+    return asdict(faults)
+
+
+class HeardSlots:
+    """A listener that turns the receiver's answered bursts into slot records."""
+
+    def __init__(self, scenario: Scenario, clock: Clock, observers: list[Observer]) -> None:
+        self._bursts = 0
+        self._snr_sum_db = 0.0
+        self._latest: SlotRecord | None = None
+        self._scenario, self._clock, self._observers = scenario, clock, observers
+        self._origin_s = 0.0
+        self._packet = (-1, -1)  # its transfer and number on the air
+
+    def __call__(self, reception: Reception) -> None:
+        for burst, report in reception.bursts:
+            if report is None:
+                continue
+            header, before, levels = burst.header, self._latest, self._scenario.levels
+            if before is None:
+                self._origin_s = self._clock.now()
+            slot = (
+                before.slot + (header.slot - before.slot) % SLOT_NUMBERS if before else header.slot
+            )
+            packet = before.packet + (self._packet != header[:2]) if before else 0
+            self._packet = header[:2]
+            self._bursts += 1
+            self._snr_sum_db += burst.snr_db
+            self._latest = SlotRecord(
+                slot=slot,
+                packet=packet,
+                length=self._scenario.length_units(header.length),
+                level=header.level,
+                power=levels[min(header.level, len(levels) - 1)],
+                information=round(report.information_bits / self._scenario.unit_bits),
+                snr_db=report.snr_cdb / 100,
+                ack=report.ack,
+                queue=None,
+                queue_bound=None,
+                time_s=self._clock.now() - self._origin_s,
+                busy_s=0.0,
+                missed=0,
+            )
+            for observe in self._observers:
+                observe(self._latest)
+
+    def summary(self, joiner: Joiner, frames: int, faults: RadioFaults) -> ReceiveSummary:
+        duration_s = (self._latest.time_s if self._latest else 0.0) + self._scenario.slot_s
+        return ReceiveSummary(
+            bytes=joiner.received,
+            sha256=joiner.sha256,
+            frames=frames,
+            bursts=self._bursts,
+            mean_snr_db=self._snr_sum_db / self._bursts,
+            duration_s=duration_s,
+            goodput_bps=8 * joiner.received / duration_s,
+            radio_faults=_report_faults(faults),
+        )

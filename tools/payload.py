@@ -1,0 +1,74 @@
+"""Where a transfer's bytes come from, and where they go."""
+
+import contextlib
+import io
+import os
+import shutil
+import stat
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from miatx.hal.errors import StorageError
+from miatx.hal.files import StrPath, open_input, replacing
+from miatx.hal.realtime import Background
+from miatx.link.stream import Joiner
+
+Source = StrPath | bytes | IO[bytes]
+Destination = StrPath | IO[bytes]
+
+
+def name_of(place: Source | Destination | None) -> str:
+    return Path(place).name if isinstance(place, str | os.PathLike) else ""
+
+
+@contextlib.contextmanager
+def open_source(source: Source) -> Iterator[IO[bytes]]:
+    """A seekable file. A stream is first copied to a temporary one, so it cannot stall a slot."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, bytes):
+            yield io.BytesIO(source)
+            return
+        if isinstance(source, str | os.PathLike):
+            source = stack.enter_context(open_input(source, "the file"))
+            facts = os.fstat(source.fileno())
+            if stat.S_ISREG(facts.st_mode) and facts.st_size:  # files in /proc claim to be empty
+                yield source
+                return
+        with _storage_errors("hold the input in a temporary file"):
+            spool = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(source, spool)
+            spool.flush()
+        yield spool
+
+
+@contextlib.contextmanager
+def joining(output: Destination | None) -> Iterator[Joiner]:
+    """Yield a joiner, whose file reaches ``output`` only if the block ends without an error."""
+    with _open_destination(output) as file, Background() as disk:
+        yield Joiner(file, disk)
+
+
+@contextlib.contextmanager
+def _open_destination(output: Destination | None) -> Iterator[IO[bytes]]:
+    if isinstance(output, str | os.PathLike):
+        with replacing(output) as file:
+            yield file
+        return
+    with _storage_errors("write the output"), tempfile.TemporaryFile() as spool:
+        yield spool
+        if output is not None:
+            spool.seek(0)
+            shutil.copyfileobj(spool, output)
+            output.flush()
+
+
+@contextlib.contextmanager
+def _storage_errors(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"cannot {action}: {error.strerror}. Check the pipe and the free space."
+        ) from None

@@ -1,0 +1,17 @@
+"""Where a running job stands. The job only assigns to it, and a display only reads it."""
+
+from dataclasses import dataclass
+
+from miatx.controller.loop import SlotRecord
+
+
+@dataclass
+class Progress:
+    waiting_for: str | None = None  # set until the link is up
+    unit: str = "bytes"
+    done: int = 0
+    total: int | None = None
+    link_s: float | None = None  # time on the link's own clock
+    budget_share: float | None = None  # mean power over the budget
+    missed_deadlines: int | None = None
+    slot: SlotRecord | None = None  # the latest

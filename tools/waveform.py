@@ -1,0 +1,141 @@
+"""The waveform link: both ends of a transfer and the air, in one process on a virtual clock."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from miatx.controller.packets import draw_lengths
+from miatx.controller.scenario import Scenario
+from miatx.controller.scenario_file import load_scenario
+from miatx.controller.summary import RunSummary
+from miatx.controller.table import PolicyTable
+from miatx.firmware_sim.air import Air, Impairments
+from miatx.firmware_sim.fading import choose_fades
+from miatx.firmware_sim.wire import wire
+from miatx.hal.clock import VirtualClock
+from miatx.hal.files import StrPath
+from miatx.hal.radio import Samples
+from miatx.hal.simulated import SimulatedReceiver, SimulatedTransmitter
+from miatx.link.header import TRANSFER_IDS
+from miatx.link.protocol import Line
+from miatx.link.receiver import FileReceiver, Listener
+from miatx.link.sender import Sender
+from miatx.link.stream import Cutter, Joiner
+from miatx.tools.ends import follow_sender, transfer_summary
+from miatx.tools.payload import Destination, Source, joining, name_of, open_source
+from miatx.tools.progress import Progress
+from miatx.tools.session import Policy, choose_table, open_session
+
+_EXAMPLE_BYTES = 200_000
+# Virtual time is cheap, so a fade may last far longer here than on a real bench.
+_SILENT_SLOTS = 5000
+# The modem's range is an eighth of the sample rate; drawn offsets stay within it.
+_MAX_CARRIER_PER_SAMPLE_RATE = 2500
+
+
+class SimulatedBench:
+    """Two simulated radios, the air, a feedback wire and the receiving end.
+
+    The sender holds ``radio`` and ``port``. Nothing else joins the two ends.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        clock: VirtualClock,
+        fades: Iterator[complex],
+        rng: np.random.Generator,
+        joiner: Joiner,
+        listeners: Sequence[Listener] = (),
+    ) -> None:
+        _, radio = scenario.waveform()
+        settings = radio.settings
+        carrier_hz = min(
+            settings.frequency_hz, _MAX_CARRIER_PER_SAMPLE_RATE * settings.sample_rate_hz
+        )
+        impairments = Impairments.draw(rng, carrier_hz)
+        self.air = Air(fades, radio.reference_gain_db, settings.sample_rate_hz, impairments, rng)
+        self.radio = SimulatedTransmitter(settings, self._radiate)
+        self.rx_radio = SimulatedReceiver(settings, self.air.listen)
+        self.port, self.rx_port = wire(clock)
+        self.port.before_read = self._run_receiver
+        line = Line(self.rx_port, clock, scenario, sender=False)
+        self.receiver = FileReceiver(scenario, self.rx_radio, line, clock, joiner, listeners)
+        self._joiner = joiner
+        self._on_air = False
+
+    def _radiate(self, samples: Samples) -> None:
+        self.air.radiate(samples)
+        self._on_air = True
+
+    def _run_receiver(self) -> None:
+        if self._on_air:
+            self._on_air = False
+            self.receiver.step()
+        elif self._joiner.complete:
+            self.receiver.confirm(0.0)
+        else:
+            self.receiver.attend_line()
+
+
+def run(
+    source: Source | None = None,
+    output: Destination | None = None,
+    scenario: Scenario | None = None,
+    *,
+    seed: int = 0,
+    trace_db: ArrayLike | None = None,
+    policy: Policy = "dp",
+    table: PolicyTable | None = None,
+    learn: bool = False,
+    log: StrPath | None = None,
+    record: StrPath | None = None,
+    progress: Progress | None = None,
+) -> RunSummary:
+    """Send a file, or random bytes, over the simulated radio with every impairment on.
+
+    The channel is the scenario's, or ``trace_db``. ``record`` names a SigMF recording of the
+    received samples.
+    """
+    scenario = scenario or load_scenario()
+    scenario.waveform()
+    length_rng, fade_rng, air_rng, other_rng = np.random.default_rng(seed).spawn(4)
+    fades = choose_fades(scenario.channel, trace_db, fade_rng)
+    clock, timeout_s = VirtualClock(), _SILENT_SLOTS * scenario.slot_s
+    with contextlib.ExitStack() as stack:
+        payload = other_rng.bytes(_EXAMPLE_BYTES) if source is None else source
+        cutter = Cutter(stack.enter_context(open_source(payload)))
+        joiner = stack.enter_context(joining(output))
+        table = choose_table(scenario, policy, table, learn)
+        listeners: list[Listener] = []
+        bench = SimulatedBench(scenario, clock, fades, air_rng, joiner, listeners)
+        session = stack.enter_context(
+            open_session(
+                scenario,
+                table,
+                clock,
+                timeout_s=timeout_s,
+                learn=learn,
+                log=log,
+                command="run",
+                file_name=name_of(source),
+                seed=seed,
+                policy=policy,
+            )
+        )
+        sender = Sender(
+            scenario,
+            session.loop,
+            bench.radio,
+            Line(bench.port, clock, scenario, sender=True),
+            clock,
+            cutter,
+            session.watch(draw_lengths(scenario, length_rng)),
+            int(other_rng.integers(TRANSFER_IDS)),
+        )
+        watcher = follow_sender(progress or Progress(), session.loop, cutter, real_time=False)
+        sender.send(timeout_s, timeout_s, [*session.observers, watcher])
+    duration_s = session.loop.slots * scenario.slot_s
+    return transfer_summary(session, cutter, duration_s, bench.rx_radio.faults)
