@@ -6,6 +6,7 @@ import functools
 import os
 import re
 import socket
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,9 @@ _NETWORK_URI = re.compile(
     re.ASCII,
 )
 _USB_URI = re.compile(r"usb:\d{1,3}\.\d{1,3}(\.\d{1,3})?", re.ASCII)
+
+_quiet_callers: set[object] = set()  # radios may be driven from several threads
+_quiet_lock = threading.RLock()
 
 
 def load_driver() -> tuple[Any, Any]:
@@ -75,7 +79,7 @@ def _probe(host: str, port: int) -> str:
     with socket.create_connection((host, port), TIMEOUT_S) as probe:
         probe.sendall(b"VERSION\r\n")
         if not re.match(rb"\d", probe.recv(64)):
-            raise ConnectionError("what listens there is not iiod")
+            raise ConnectionError("it hung up, or is not iiod")
         address, _ = socket.getnameinfo(probe.getpeername(), socket.NI_NUMERICHOST)
     return f"ip:[{address}]:{port}" if ":" in address else f"ip:{address}:{port}"
 
@@ -86,12 +90,19 @@ def quietly() -> Iterator[None]:
 
     Only the C library's variable changes. File descriptor 2, and so Python's output, is untouched.
     """
-    variable, usual, discard = _c_stderr()
+    with _quiet_lock:
+        variable, usual, discard = _c_stderr()
+    caller = object()
     try:
-        variable.value = discard
+        with _quiet_lock:
+            _quiet_callers.add(caller)
+            variable.value = discard
         yield
     finally:
-        variable.value = usual
+        with _quiet_lock:
+            _quiet_callers.discard(caller)
+            if not _quiet_callers:
+                variable.value = usual
 
 
 @functools.cache

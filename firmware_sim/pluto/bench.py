@@ -4,15 +4,18 @@ import cmath
 import dataclasses
 import itertools
 import math
+import random
 from collections.abc import Iterator
 
 import numpy as np
 
 from miatx.firmware_sim.air import Air, Impairments
 from miatx.firmware_sim.pluto.board import LO_LEAKAGE, Board
-from miatx.firmware_sim.pluto.dma import Block
+from miatx.firmware_sim.pluto.dma import Block, digitise
 from miatx.hal.radio import RadioSettings, Samples
 from miatx.link.resampling import shift_frequency
+
+_NOISE_SAMPLES = 1 << 20
 
 
 class Bench:
@@ -32,7 +35,9 @@ class Bench:
         first = next(fades)
         fades = itertools.chain((first, first), fades)
         self._air = Air(fades, reference_gain_db, usual.sample_rate_hz, impairments, rng)
-        self._air.propagate(np.ones(64, np.complex64), 0)
+        digitise(self._air.propagate(np.ones(64, np.complex64), 0), 1.0)
+        self._noise = self._air.background(_NOISE_SAMPLES)
+        self._noise_picker = random.Random(int(rng.integers(1 << 62)))
 
         self.tx = Board(lambda samples: self._air.propagate(samples, 0))
         self.rx = Board()
@@ -40,12 +45,19 @@ class Bench:
     def advance(self, now_s: float) -> None:
         """Bring both boards up to this time."""
         self.rx.capture(now_s, self._hear)
-        self.tx.capture(now_s, lambda _, count: self._air.background(count))
+        self.tx.capture(now_s, lambda _, count: self._background(count))
         self.tx.play(now_s)
         self.rx.play(now_s)
 
+    def _background(self, count: int) -> Samples:
+        """A random stretch of noise drawn beforehand, since drawing is the dearest step."""
+        if count > _NOISE_SAMPLES // 16:
+            return self._air.background(count)
+        first = self._noise_picker.randrange(_NOISE_SAMPLES - count)
+        return self._noise[first : first + count]
+
     def _hear(self, start: int, count: int) -> Samples:
-        samples = self._air.background(count)
+        samples = self._background(count)
         sender, listener = self.tx.chip, self.rx.chip
         offset_hz = sender.tx_lo_hz * self._oscillator_ratio - listener.rx_lo_hz
         cycles_per_sample = offset_hz / listener.sample_rate_hz
@@ -56,7 +68,8 @@ class Bench:
             and abs(cycles_per_sample) < 0.5
         ):
             carrier = cmath.rect(math.sqrt(sender.tx_power), math.tau * self._carrier_cycles)
-            samples += shift_frequency(self._baseband(start, count), cycles_per_sample, carrier)
+            signal = shift_frequency(self._baseband(start, count), cycles_per_sample, carrier)
+            samples = np.add(signal, samples, out=signal)
             self._carrier_cycles = (self._carrier_cycles + cycles_per_sample * count) % 1
         return samples
 

@@ -16,7 +16,7 @@ from miatx.firmware_sim.pluto.attributes import ADC, DAC, Attribute, Registers
 from miatx.firmware_sim.pluto.dma import Layout, RxQueue, TxQueue
 from miatx.firmware_sim.pluto.iiod import MAX_BLOCK_BYTES, Address
 from miatx.firmware_sim.pluto.transceiver import Tone, Transceiver, refused
-from miatx.hal.converters import from_counts, to_counts
+from miatx.hal.converters import from_counts
 from miatx.hal.radio import Samples
 
 LO_LEAKAGE = 10 ** (-50 / 20)  # in amplitude, of full scale
@@ -87,13 +87,14 @@ class Board:
             wanted_db = 20 * math.log10(_AGC_TARGET_RMS * count**0.5 / np.linalg.norm(samples))
             lowest_db, highest_db = self.chip.rx_gain_range_db
             self.chip.rx_gain_db = min(max(round(wanted_db), lowest_db), highest_db)
-        samples *= np.float32(10 ** (self.chip.rx_gain_db / 20))
-        self._rx_queue.store(to_counts(samples)[0].reshape(-1, 2))
+        self._rx_queue.store(samples, 10 ** (self.chip.rx_gain_db / 20))
 
     def play(self, until_s: float) -> None:
         """Meter what the DAC has sent, and move the clock on."""
-        start, end = self.sample_at(self.now_s), self.sample_at(until_s)
-        self.now_s = until_s
+        since_s, self.now_s = self.now_s, until_s
+        if self.chip.tx_lo_down and self.tx_queue is None:
+            return
+        start, end = self.sample_at(since_s), self.sample_at(until_s)
         if power := self.chip.tx_power:
             stray = LO_LEAKAGE**2 + sum(tone.scale**2 / 2 for _, tone in self.tones)
             self.meter.stray_energy += power * stray * (end - start)

@@ -2,11 +2,24 @@
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from miatx.hal.radio import Samples
+from miatx.hal.jit import kernel
+from miatx.hal.radio import FULL_SCALE_COUNTS, Samples
+
+
+@kernel(fastmath=True)
+def digitise(samples: Samples, gain: float) -> NDArray[np.int16]:
+    """The amplifier and ``to_counts`` in one pass, as rows of (I, Q). It runs every millisecond."""
+    rails = samples.view(np.float32)
+    scale, top = np.float32(gain * FULL_SCALE_COUNTS), np.float32(FULL_SCALE_COUNTS)
+    counts = np.empty(rails.size, np.int16)
+    for n in range(rails.size):
+        counts[n] = min(max(np.rint(rails[n] * scale), -top), top - np.float32(1))
+    return counts.reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -18,12 +31,12 @@ class Layout:
     mask: int  # bit 0 for I, bit 1 for Q
     cyclic: bool
 
-    @property
+    @cached_property
     def lanes(self) -> slice:
         """The columns of (I, Q) that the client exchanges."""
         return slice(0 if self.mask & 1 else 1, 2 if self.mask & 2 else 1)
 
-    @property
+    @cached_property
     def sample_bytes(self) -> int:
         return 2 * self.mask.bit_count()
 
@@ -98,9 +111,9 @@ class RxQueue:
     def room(self) -> int:
         return self.layout.block_samples * self.layout.block_count - self.held
 
-    def store(self, counts: NDArray[np.int16]) -> None:
-        """Add rows of (I, Q)."""
-        self._bytes += counts[:, self.layout.lanes].astype("<i2", copy=False).tobytes()
+    def store(self, samples: Samples, gain: float) -> None:
+        """Amplify, digitise and keep these samples."""
+        self._bytes += digitise(samples, gain)[:, self.layout.lanes].tobytes()
 
     def take(self, size: int) -> bytes:
         taken = bytes(self._bytes[:size])

@@ -3,13 +3,12 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import inspect
 import selectors
 import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from miatx.firmware_sim.pluto.bench import Bench
 from miatx.firmware_sim.pluto.cable import Cable
@@ -17,6 +16,7 @@ from miatx.firmware_sim.pluto.server import HOST, Server
 from miatx.hal.errors import DeviceError, InputError
 
 End = Literal["tx", "rx"]
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -104,8 +104,7 @@ class VirtualPair:
                 meter.stray_energy / self._reference_power,
             )
 
-        totals: Radiated = measure() if self._loop is None else self._on_loop(measure)
-        return totals
+        return measure() if self._loop is None else self._on_loop(measure)
 
     def stall(self, radio: End, duration_s: float) -> None:
         """Make a radio answer nothing for this long from now; 0 ends a stall.
@@ -134,11 +133,10 @@ class VirtualPair:
         """Put bytes on the cable, to be read at this end."""
         self._on_loop(lambda: self._cable.send(1 if toward == "tx" else 0, noise))
 
-    def _on_loop(self, action: Callable[[], Any]) -> Any:
-        async def run() -> Any:
+    def _on_loop(self, action: Callable[[], Result]) -> Result:
+        async def run() -> Result:
             self._advance()
-            result = action()
-            return await result if inspect.isawaitable(result) else result
+            return action()
 
         with self._lock:
             self._raise_failure()
@@ -173,7 +171,7 @@ class VirtualPair:
             for end, board, port in zip(ends, boards, self._ports, strict=True):
                 server = Server(board, self._advance, port, self._usb_latency_s)
                 self._servers[end] = stack.enter_context(contextlib.closing(server))
-                await server.boot()
+                server.boot()
             self._cable = stack.enter_context(contextlib.closing(Cable(*self._cable_settings)))
             self.tx_uri, self.rx_uri = (f"ip:{HOST}:{self._servers[end].port}" for end in ends)
             self.tx_feedback, self.rx_feedback = self._cable.paths

@@ -1,6 +1,8 @@
 """A virtual Pluto's iiod, on loopback. Use it only on the event loop's thread."""
 
 import asyncio
+import contextlib
+import os
 import socket
 from collections.abc import Callable
 from typing import cast
@@ -13,7 +15,7 @@ from miatx.hal.errors import DeviceOpenError
 HOST = "127.0.0.1"
 _MAX_CONNECTIONS = 64
 _MAX_WAITING_BYTES = iiod.MAX_BLOCK_BYTES + iiod.MAX_LINE_BYTES
-_RECHECK_S = 0.02  # a stall can be cut short
+_RECHECK_S = 0.02  # the longest wait for something that may change meanwhile
 _USB_BYTES_PER_S = 16e6  # 4 MS/s
 
 
@@ -30,41 +32,45 @@ class Server:
         self.connections: set[_Connection] = set()
         self._socket = _reserve(port)
         self.port: int = self._socket.getsockname()[1]
-        self._listener: asyncio.Server | None = None
+        self.running = False
+        self._loop = asyncio.get_running_loop()
+        self._arrivals: set[asyncio.Task[object]] = set()
 
-    async def boot(self) -> None:
+    def boot(self) -> None:
         """Start afresh, and listen."""
         self.stop()
         self.advance()
         self.board.boot()
-        self._listener = await asyncio.get_running_loop().create_server(
-            lambda: _Connection(self), sock=self._socket, start_serving=False
-        )
-        await self._listener.start_serving()
+        self._socket.listen(_MAX_CONNECTIONS)
+        # asyncio.Server fails an assertion if it is closed while it accepts a client.
+        self._loop.add_reader(self._socket, self._accept)
+        self.running = True
 
     def stop(self) -> None:
         """Cut the power. The port stays reserved, and refuses connections."""
-        if self._listener is not None:
-            self._shut_down()
+        if self.running:
+            self.close()
             self._socket = _reserve(self.port)
 
     def close(self) -> None:
-        self._shut_down()
+        if self.running:
+            self._loop.remove_reader(self._socket)
         self._socket.close()
-
-    @property
-    def running(self) -> bool:
-        return self._listener is not None
-
-    def _shut_down(self) -> None:
+        self.running = False
         self.stalled_until_s = 0.0
-        if self._listener is not None:
-            self._listener.close()
-            self._listener = None
         for connection in list(self.connections):
             connection.abort()
         self.advance()
         self.board.power_off()
+
+    def _accept(self) -> None:
+        with contextlib.suppress(BlockingIOError, ConnectionError):  # the client gave up
+            client, _ = self._socket.accept()
+            arrival = self._loop.create_task(
+                self._loop.connect_accepted_socket(lambda: _Connection(self), client)
+            )
+            self._arrivals.add(arrival)  # the loop holds tasks only weakly
+            arrival.add_done_callback(self._arrivals.discard)
 
 
 def _reserve(port: int) -> socket.socket:
@@ -72,6 +78,7 @@ def _reserve(port: int) -> socket.socket:
     try:
         reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         reserved.bind((HOST, port))
+        reserved.setblocking(False)
     except (OSError, OverflowError) as error:
         reserved.close()
         raise DeviceOpenError(
@@ -82,7 +89,10 @@ def _reserve(port: int) -> socket.socket:
 
 
 class _Connection(asyncio.BufferedProtocol):
-    """Runs one command at a time, each after its trip over USB. asyncio sets TCP_NODELAY."""
+    """Runs one command at a time, and holds back each reply for a round trip over USB.
+
+    The work of a command thus hides within that latency. asyncio sets TCP_NODELAY.
+    """
 
     def __init__(self, server: Server) -> None:
         self._server = server
@@ -96,6 +106,7 @@ class _Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._descriptor = transport.get_extra_info("socket").fileno()
         self._server.connections.add(self)
         if len(self._server.connections) > _MAX_CONNECTIONS or not self._server.running:
             self.abort()
@@ -135,38 +146,60 @@ class _Connection(asyncio.BufferedProtocol):
         self._server.advance()
         self._session.close()
 
-    def _schedule(self) -> None:
+    def _schedule(self, arrived_s: float | None = None) -> None:
         if self._timer is not None or self._client_behind or self._transport.is_closing():
             return
         command = self._parser.next_command() or (iiod.Exit() if self._hung_up else None)
-        if len(self._parser) <= _MAX_WAITING_BYTES:
+        if command is None:
             self._transport.resume_reading()
-        if command is not None:
-            # A block that is not ready by then is known now, which saves waking for nothing.
-            ready_s = self._session.ready_s(command) + self._server.latency_s / 2
-            self._timer = self._loop.call_at(
-                max(self._loop.time() + self._trip_s(command), ready_s), self._run, command
-            )
+        else:
+            self._run(command, arrived_s or self._loop.time())
 
-    def _trip_s(self, command: iiod.Command) -> float:
-        match command:
-            case iiod.ReadBlock(size=size) | iiod.OfferBlock(size=size):
-                return max(self._server.latency_s, size / _USB_BYTES_PER_S)
-            case iiod.Exit():
-                return 0.0
-        return self._server.latency_s
-
-    def _run(self, command: iiod.Command) -> None:
-        self._server.advance()
-        due_s = max(self._server.stalled_until_s, self._session.ready_s(command))
-        now_s = self._server.board.now_s
-        if due_s > now_s:
-            self._timer = self._loop.call_at(min(due_s, now_s + _RECHECK_S), self._run, command)
+    def _run(self, command: iiod.Command, arrived_s: float) -> None:
+        server, now_s = self._server, self._loop.time()
+        if now_s < server.stalled_until_s:
+            wake_s = min(server.stalled_until_s, now_s + _RECHECK_S)
+            self._timer = self._loop.call_at(wake_s, self._run, command, wake_s)
             return
-        self._timer = None
+        ready_s = max(arrived_s, self._session.ready_s(command))
+        reply_s = ready_s + self._trip_s(command)
+        if now_s < ready_s:
+            wake_s = reply_s if isinstance(command, iiod.ReadBlock) else ready_s
+            self._timer = self._loop.call_at(wake_s, self._run, command, ready_s)
+            return
+        if not isinstance(command, iiod.OfferBlock):  # which neither sees nor changes anything
+            server.advance()
         if isinstance(command, iiod.Exit):
             self._session.close()
             self._transport.close()
+            return
+        reply = self._session.execute(command)
+        if now_s < reply_s:
+            self._timer = self._loop.call_at(reply_s, self._reply, command, reply)
         else:
-            self._transport.write(self._session.execute(command))
+            self._reply(command, reply)
+
+    def _trip_s(self, command: iiod.Command) -> float:
+        size = command.size if isinstance(command, iiod.ReadBlock | iiod.OfferBlock) else 0
+        return max(self._server.latency_s, size / _USB_BYTES_PER_S)
+
+    def _reply(self, command: iiod.Command, reply: bytes) -> None:
+        self._timer = None
+        self._transport.write(reply)
+        next_s = self._session.ready_s(command) if isinstance(command, iiod.ReadBlock) else 0.0
+        if 0 < next_s - self._loop.time() < _RECHECK_S:
+            # A reader that keeps up will ask for the next block before there is one. Looking for
+            # its request only when the reply is due halves the wake-ups, which are the main cost.
+            self._transport.pause_reading()
+            self._timer = self._loop.call_at(next_s + self._trip_s(command), self._look, next_s)
+        elif len(self._parser):
+            self._loop.call_soon(self._schedule)  # not by recursion: there may be thousands
+        else:
             self._schedule()
+
+    def _look(self, ready_s: float) -> None:
+        self._timer = None
+        if not len(self._parser):
+            with contextlib.suppress(OSError):  # the transport deals with it on resuming
+                self._parser.feed(os.read(self._descriptor, iiod.MAX_LINE_BYTES))
+        self._schedule(ready_s)

@@ -8,7 +8,9 @@ import pytest
 
 from miatx.firmware_sim.pluto.attributes import ADC, DAC, PHY, TX_GAIN
 from miatx.firmware_sim.pluto.bench import Bench
+from miatx.firmware_sim.pluto.dma import digitise
 from miatx.firmware_sim.pluto.iiod import Address
+from miatx.hal.converters import to_counts
 
 RATE_HZ = 4_000_000
 RX_GAIN = Address(PHY, "INPUT voltage0", "hardwaregain")
@@ -160,6 +162,11 @@ def test_the_converters_have_12_bits():
     rig.push()
     heard = rig.hear()
     assert (heard.real.min(), heard.real.max()) == (-2048, 2047)
+
+
+def test_the_fast_adc_agrees_with_the_plain_one():
+    samples = np.random.default_rng(0).standard_normal(2000, np.float32).view(np.complex64)
+    assert np.array_equal(digitise(samples, 0.5).ravel(), to_counts(samples * 0.5)[0])
 
 
 def test_the_agc_hides_a_change_of_power():

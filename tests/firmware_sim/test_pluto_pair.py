@@ -101,6 +101,12 @@ def test_a_command_waits_for_usb():
         assert time.monotonic() - began_s >= 0.1
 
 
+def test_a_flood_of_commands_is_answered_in_order():
+    with virtual_pair(usb_latency_s=0) as pair, connect(pair.tx_uri) as client:
+        client.sendall(b"TIMEOUT 1\nBINARY\n" * 2000 + b"EXIT\n")
+        assert client.makefile("rb").read() == b"0\n-22\n" * 2000
+
+
 def test_a_stalled_radio_runs_its_backlog_late(pair):
     with connect(pair.rx_uri) as client:
         began_s = time.monotonic()
@@ -125,6 +131,15 @@ def test_a_stopped_radio_hangs_up_and_returns_on_its_port(pair):
     with connect(pair.tx_uri) as client:
         client.sendall(b"VERSION\r\n")
         assert client.recv(99).startswith(b"0.24.")
+
+
+def test_a_radio_can_reboot_while_clients_connect(pair):
+    for _ in range(200):
+        with connect(pair.tx_uri):
+            pair.restart("tx")
+    with connect(pair.tx_uri) as client:
+        client.sendall(b"TIMEOUT 1\r\n")
+        assert client.recv(9) == b"0\n"
 
 
 def test_a_port_in_use_is_explained(pair):
