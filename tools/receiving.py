@@ -16,6 +16,7 @@ from miatx.tools.defaults import TIMEOUT_S, WAIT_S
 from miatx.tools.ends import HeardSlots, ReceiveSummary
 from miatx.tools.payload import Destination, joining, name_of
 from miatx.tools.progress import Progress
+from miatx.tools.recording import recorder
 from miatx.tools.slot_log import slot_log
 
 
@@ -61,6 +62,8 @@ def receive(
             )
         heard = HeardSlots(scenario, clock, observers)
         listeners: list[Listener] = [heard]
+        if record is not None:
+            listeners.append(stack.enter_context(recorder(record, scenario, "receive")))
         line = Line(port, clock, scenario, sender=False)
         receiver = FileReceiver(scenario, pluto, line, clock, joiner, listeners)
         warm_up(format, section.settings.sample_rate_hz)

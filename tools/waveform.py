@@ -26,6 +26,7 @@ from miatx.link.stream import Cutter, Joiner
 from miatx.tools.ends import follow_sender, transfer_summary
 from miatx.tools.payload import Destination, Source, joining, name_of, open_source
 from miatx.tools.progress import Progress
+from miatx.tools.recording import recorder
 from miatx.tools.session import Policy, choose_table, open_session
 
 _EXAMPLE_BYTES = 200_000
@@ -110,6 +111,8 @@ def run(
         joiner = stack.enter_context(joining(output))
         table = choose_table(scenario, policy, table, learn)
         listeners: list[Listener] = []
+        if record is not None:
+            listeners.append(stack.enter_context(recorder(record, scenario, "run")))
         bench = SimulatedBench(scenario, clock, fades, air_rng, joiner, listeners)
         session = stack.enter_context(
             open_session(

@@ -1,17 +1,20 @@
 """``miatx receive``"""
 
+import functools
+
 import click
 
 from miatx.hal.files import check_output
 from miatx.tools.commands import options
 
 
-@click.command("receive", short_help="Receive a file through a Pluto.")
+@click.command("receive", short_help="Receive a file through a Pluto, or from a recording.")
 @click.option(
     "-o", "--output", required=True, metavar="OUT", help="The file; - for standard output."
 )
-@click.option("--radio", required=True, metavar="URI", help="The Pluto, as ip:HOST or usb:X.Y.Z.")
-@click.option("--feedback", required=True, metavar="PORT", help=options.FEEDBACK_HELP)
+@click.option("--radio", metavar="URI", help="The Pluto, as ip:HOST or usb:X.Y.Z.")
+@click.option("--feedback", metavar="PORT", help=options.FEEDBACK_HELP)
+@click.option("--recording", metavar="FILE", help="Decode what --record saved, with no radio.")
 @options.scenario
 @options.log
 @options.record
@@ -19,8 +22,9 @@ from miatx.tools.commands import options
 @options.as_json
 def command(
     output: str,
-    radio: str,
-    feedback: str,
+    radio: str | None,
+    feedback: str | None,
+    recording: str | None,
     scenario_path: str | None,
     log: str | None,
     record: str | None,
@@ -28,27 +32,47 @@ def command(
     timeout_s: float,
     as_json: bool,
 ) -> None:
-    """Receive one file from `miatx send`. OUT is touched only once the whole file is verified."""
+    """Receive one file from `miatx send`. OUT is touched only once the whole file is verified.
+
+    Give --radio and --feedback, or else --recording.
+    """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
     from miatx.tools.receiving import receive
+    from miatx.tools.recording import recording_files
+    from miatx.tools.replaying import replay
     from miatx.tools.wording import describe_reception
 
-    scenario = load_scenario(scenario_path)
-    check_output(output, scenario_path)
-    check_output(log, output, scenario_path)
-    check_output(record, output, scenario_path, log)
     destination = options.destination_of(output, as_json)
-    with live_view("Receiving") as progress:
-        summary = receive(
+    if recording is not None:
+        if any(given is not None for given in (radio, feedback, scenario_path, record)):
+            raise click.UsageError(
+                "--recording holds its own samples and scenario. "
+                "Drop --radio, --feedback, --scenario and --record."
+            )
+        for written in (output, log):
+            check_output(written, *recording_files(recording))
+        job = functools.partial(replay, recording, destination)
+    elif radio is None or feedback is None:
+        missing = "--radio" if radio is None else "--feedback"
+        raise click.UsageError(
+            f"{missing} is missing. Give --radio and --feedback, or --recording."
+        )
+    else:
+        job = functools.partial(
+            receive,
             destination,
             radio,
             feedback,
-            scenario,
-            log=log,
+            load_scenario(scenario_path),
             record=record,
             wait_s=wait_s,
             timeout_s=timeout_s,
-            progress=progress,
         )
+    check_output(output, scenario_path)
+    check_output(log, output, scenario_path)
+    for file in recording_files(record) if record is not None else ():
+        check_output(file, output, scenario_path, log)
+    with live_view("Receiving" if recording is None else "Replaying") as progress:
+        summary = job(log=log, progress=progress)
     options.show(summary.to_json(), describe_reception(summary), as_json, err=output == "-")
