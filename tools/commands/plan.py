@@ -1,9 +1,11 @@
 """``miatx plan``"""
 
 from dataclasses import replace
+from pathlib import Path
 
 import click
 
+from miatx.hal.files import check_output
 from miatx.tools.commands import options
 
 
@@ -15,15 +17,25 @@ from miatx.tools.commands import options
     metavar="SLOTS",
     help="Plan for the least budget that meets this mean delay.",
 )
+@click.option("--plot", metavar="FILE", help="Draw the policy, as .png, .svg or .pdf.")
 @options.as_json
-def command(scenario_path: str, target_delay: float | None, as_json: bool) -> None:
+def command(
+    scenario_path: str, target_delay: float | None, plot: str | None, as_json: bool
+) -> None:
     """The optimum, the baselines, the V chosen and the power guarantee, without simulating."""
     from miatx.controller.scenario_file import load_scenario
+    from miatx.hal.text import printable
     from miatx.tools.planning import least_budget, plan
     from miatx.tools.wording import describe_plan
 
+    check_output(plot, scenario_path)
     scenario = load_scenario(scenario_path)
     if target_delay is not None:
         scenario = replace(scenario, budget=least_budget(scenario, target_delay))
     result = plan(scenario)
+    if plot is not None:
+        from miatx.tools.policy_plot import plot_policy
+
+        plot_policy(scenario, plot, table=result.table, title=Path(scenario_path).stem)
+        click.echo(f"Wrote the plot to {printable(plot)}.", err=True)
     options.show(result.to_json(), describe_plan(result, scenario, target_delay), as_json)

@@ -1,0 +1,97 @@
+"""``miatx sweep``"""
+
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from miatx.hal.errors import InputError
+from miatx.hal.files import check_output
+from miatx.tools.commands import options
+
+
+def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers, such as 1,2.5,4.") from None
+
+
+@click.command("sweep", short_help="Tabulate and plot delay against the budget or V.")
+@options.scenario_argument
+@click.option(
+    "--over",
+    type=click.Choice(["budget", "v"], case_sensitive=False),
+    default="budget",
+    help="What to vary (default: budget).",
+)
+@click.option(
+    "--values", callback=_numbers, metavar="A,B,...", help="Linear values (default: chosen)."
+)
+@click.option("--values-db", callback=_numbers, metavar="A,B,...", help="Budgets in decibels.")
+@click.option(
+    "--frames",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Packets at each point (default: about a second's work).",
+)
+@options.seed
+@click.option(
+    "--jobs", type=click.IntRange(min=1), metavar="N", help="Processes (default: one a core)."
+)
+@click.option("-o", "--output", metavar="FILE.csv", help="Write the table, and a plot beside it.")
+@click.option("--plot", metavar="FILE", help="Write the plot here, as .png, .svg or .pdf.")
+@options.as_json
+def command(
+    scenario_path: str,
+    over: Literal["budget", "v"],
+    values: list[float] | None,
+    values_db: list[float] | None,
+    frames: int | None,
+    seed: int,
+    jobs: int | None,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+) -> None:
+    """Simulate SCENARIO at several budgets or values of V, beside the optimum and the baselines.
+
+    Over V it also measures how long the mean power takes to settle.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.hal.text import printable
+    from miatx.tools.live import live_view
+    from miatx.tools.sweep_wording import describe_sweep
+    from miatx.tools.sweeping import sweep
+
+    if values_db is not None:
+        if values is not None or over == "v":
+            raise InputError("--values-db gives budgets. Use it without --values and --over v.")
+        if not all(abs(value_db) <= 200 for value_db in values_db):
+            raise InputError("--values-db is out of range. Give budgets from -200 to 200 dB.")
+        values = [10 ** (value_db / 10) for value_db in values_db]
+    if output is not None:
+        if Path(output).suffix.lower() != ".csv":
+            raise InputError(f"-o writes CSV, not {output}. End it with .csv, or use --plot.")
+        plot = str(Path(output).with_suffix(".png")) if plot is None else plot
+    check_output(output, scenario_path)
+    check_output(plot, scenario_path, output)
+    if plot is not None:
+        from miatx.tools.plot_style import plot_format
+
+        plot_format(plot)
+
+    scenario = load_scenario(scenario_path)
+    with live_view("Sweep") as progress:
+        result = sweep(
+            scenario, over, values, frames=frames, seed=seed, jobs=jobs, progress=progress
+        )
+    options.show(result.to_json(), describe_sweep(result), as_json)
+    if output is not None:
+        result.save_csv(output)
+        click.echo(f"Wrote the table to {printable(output)}.", err=True)
+    if plot is not None:
+        from miatx.tools.sweep_plot import plot_sweep
+
+        plot_sweep(result, plot, title=Path(scenario_path).stem)
+        click.echo(f"Wrote the plot to {printable(plot)}.", err=True)

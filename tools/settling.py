@@ -1,0 +1,60 @@
+"""How long the mean power takes to come down to the budget, from an empty queue."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from miatx.controller.controller import Controller
+from miatx.controller.loop import SlotLoop
+from miatx.controller.packets import draw_lengths
+from miatx.controller.scenario import Scenario
+from miatx.controller.table import PolicyTable
+from miatx.firmware_sim.ideal import IdealLink
+from miatx.hal.clock import VirtualClock
+
+# Only overspending counts: a small V wastes part of the budget for ever, which shows as delay.
+MARGIN = 0.01
+
+_RUNS = 8
+_STUDENT_T = 2.365  # two-sided 95%, for that many runs
+_LEAST_SLOTS = 10_000
+
+
+def settling_slots(
+    scenario: Scenario, table: PolicyTable, seed: int, most_slots: int
+) -> tuple[float, float | None]:
+    """The mean over several runs, and half its 95% interval; infinite beyond ``most_slots``."""
+    empty, times = replace(table, start_queue=0), []
+    for run in range(_RUNS):
+        times.append(_last_overspend(scenario, empty, [seed, run + 1], most_slots))
+        if times[-1] > most_slots:
+            return math.inf, None
+    return float(np.mean(times)), float(_STUDENT_T * np.std(times, ddof=1) / math.sqrt(_RUNS))
+
+
+def _last_overspend(
+    scenario: Scenario, table: PolicyTable, seed: list[int], most_slots: int
+) -> int:
+    """The end of the last packet that left the running mean power above the margin."""
+    timeout_s = most_slots * scenario.slot_s
+    loop = SlotLoop(Controller(table), VirtualClock(), scenario.slot_s, timeout_s)
+    length_rng, link_rng = np.random.default_rng(seed).spawn(2)
+    allowed = MARGIN * table.budget / table.quantum
+    last = 0
+
+    def lengths() -> Iterator[int]:
+        nonlocal last
+        for length in draw_lengths(scenario, length_rng):
+            slots = loop.slots
+            if loop.controller.excess > allowed * slots:
+                last = slots
+            # By then the queue would have to double to cross the margin again.
+            if slots >= max(2 * last, _LEAST_SLOTS) or last > most_slots:
+                return
+            yield length
+
+    link = IdealLink(scenario, lengths(), link_rng)
+    loop.run(link, link)
+    return last
