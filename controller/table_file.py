@@ -4,6 +4,8 @@ import hashlib
 import io
 import json
 import math
+import sys
+import tokenize
 import zipfile
 import zlib
 from typing import Annotated, Any
@@ -17,17 +19,25 @@ from miatx.controller.scenario import Scenario
 from miatx.controller.table import PolicyTable, integer_grid
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, open_input
+from miatx.hal.gain import MAX_GAIN_DB, MIN_GAIN_DB
 from miatx.hal.text import read_text
 
 FORMAT = "miatx-policy-table"
 VERSION = 1
 
 _MAX_BYTES = 1 << 29
-_MAX_CELLS = 256
+_MAX_CELLS = _MAX_STATES = 256  # so that either number fits a byte
+_MAX_QUEUE = 2**62
+_COMPRESSIONS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _SECTIONS = ("power", "channel", "information", "packets", "control")
 
-Count = Annotated[int, Meta(ge=0, le=2**62)]
-Positive = Annotated[float, Meta(gt=0)]
+Count = Annotated[int, Meta(ge=0, le=_MAX_QUEUE)]
+Positive = Annotated[float, Meta(gt=0, le=sys.float_info.max)]
+Magnitude = Annotated[float, Meta(ge=0, le=sys.float_info.max)]
+
+
+class _UnusableError(ValueError):
+    """Its message is a whole reason, unlike those of the parsers."""
 
 
 class _Fields(msgspec.Struct):
@@ -35,23 +45,23 @@ class _Fields(msgspec.Struct):
 
     format: str
     version: int
-    powers: Annotated[list[float], Meta(min_length=1, max_length=255)]
+    powers: Annotated[list[Magnitude], Meta(min_length=1, max_length=255)]
     budget: Positive
-    gains_db: list[float]
+    gains_db: list[Annotated[float, Meta(ge=MIN_GAIN_DB, le=MAX_GAIN_DB)]]
     quantum: Positive
     excess: list[int]
     v: Positive
     start_queue: Count
-    settle_slots: Annotated[int, Meta(ge=1, le=2**31)]
+    settle_slots: Annotated[int, Meta(ge=1, lt=2**31)]
     patience_slots: Annotated[int, Meta(ge=0, le=2**15)]
     longest: Annotated[int, Meta(ge=1, le=MAX_TABLE_ROWS)]
     unit_bits: Annotated[int, Meta(ge=1)]
-    state_edges_cdb: list[int]
-    after_miss: Annotated[list[list[Count]], Meta(min_length=1)]
+    state_edges_cdb: list[Annotated[int, Meta(gt=-(2**15), lt=2**15)]]
+    after_miss: Annotated[list[list[Count]], Meta(min_length=1, max_length=_MAX_STATES)]
     start_state: Count
     optimal_delay_slots: Positive
-    constant_power_delay_slots: float  # 0 for never
-    fingerprint: str
+    constant_power_delay_slots: Magnitude  # 0 for never
+    fingerprint: Annotated[str, Meta(pattern=r"\A[0-9a-f]+(-[0-9a-f]+){4}\Z")]
     queue_edges: Annotated[list[Count], Meta(min_length=2, max_length=_MAX_CELLS)]
     row_start: list[Count]
     run_cell: list[Count]
@@ -66,12 +76,12 @@ def table_fields(table: PolicyTable) -> dict[str, Any]:
     fields = _Fields(
         FORMAT,
         VERSION,
-        list(table.powers),
-        table.budget,
+        list(map(float, table.powers)),
+        float(table.budget),
         list(table.gains_db or ()),
         table.quantum,
         list(table.excess),
-        table.v,
+        float(table.v),  # as the reader will see it, or the checksum would differ
         table.start_queue,
         table.settle_slots,
         table.patience_slots,
@@ -95,11 +105,14 @@ def table_fields(table: PolicyTable) -> dict[str, Any]:
 def load_table(path: StrPath) -> PolicyTable:
     """Read an exported ``.npz`` or ``.json`` table."""
     with open_input(path, "the table") as file:
-        zipped = file.read(2) == b"PK"
+        head = file.read(6)
+    zipped = head.startswith(b"PK")
     try:
+        if head in (b"MATLAB", b"remain") or head.startswith((b"/*", b"//")):
+            raise _UnusableError("of the exported formats, only two can be read back")
         raw = _read_npz(path) if zipped else json.loads(read_text(path, "the table", _MAX_BYTES))
         if not isinstance(raw, dict) or raw.get("format") != FORMAT:
-            raise ValueError("it is not a miatx policy table")
+            raise _UnusableError("it is not a miatx policy table")
         if isinstance(raw.get("version"), int) and raw["version"] > VERSION:
             raise InputError(
                 f"{path} is a version {raw['version']} table, and this miatx reads up to version "
@@ -109,8 +122,10 @@ def load_table(path: StrPath) -> PolicyTable:
     except InputError:
         raise
     except _DAMAGE as error:
+        ours = type(error) is _UnusableError
+        reason = error if ours else f"it is damaged ({str(error)[:200] or 'it ends too soon'})"
         raise InputError(
-            f"cannot use the table {path}: {error}. Export it again as .npz or .json."
+            f"cannot use the table {path}: {reason}. Export it again as .npz or .json."
         ) from None
 
 
@@ -131,6 +146,9 @@ _DAMAGE = (
     EOFError,
     OSError,
     OverflowError,
+    SyntaxError,
+    TypeError,
+    tokenize.TokenError,
     RuntimeError,
     zipfile.BadZipFile,
     zlib.error,
@@ -145,8 +163,10 @@ def _checksum(fields: _Fields) -> str:
 
 def _read_npz(path: StrPath) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
+        if any(member.compress_type not in _COMPRESSIONS for member in archive.infolist()):
+            raise _UnusableError("it is damaged, or compressed in a way that numpy never uses")
         if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
-            raise ValueError(f"it unpacks to more than {_MAX_BYTES >> 20} MiB")
+            raise _UnusableError(f"it unpacks to more than {_MAX_BYTES >> 20} MiB")
         return {
             name.removesuffix(".npy"): _read_npy(archive.read(name)) for name in archive.namelist()
         }
@@ -158,12 +178,12 @@ def _read_npy(data: bytes) -> Any:
     np.lib.format.read_magic(stream)
     shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
     values = np.frombuffer(data, dtype, offset=stream.tell())
-    return values.reshape(shape, order="F" if by_column else "C").tolist()
+    return values.reshape(shape, order="F" if by_column else "C").tolist() if len(values) else []
 
 
 def _table(fields: _Fields) -> PolicyTable:
     if fields.sha256 != _checksum(fields):
-        raise ValueError("it is damaged, since its checksum does not match")
+        raise _UnusableError("it is damaged, since its checksum does not match")
     states, count = len(fields.after_miss), len(fields.powers)
     rows, cells = states * fields.longest, len(fields.queue_edges)
     starts, run_cell = np.array(fields.row_start), np.array(fields.run_cell)
@@ -175,6 +195,7 @@ def _table(fields: _Fields) -> PolicyTable:
         and starts[-1] == len(run_cell) == len(fields.run_level)
         and np.all(np.diff(starts) > 0)
         and not run_cell[starts[:-1]].any()
+        and np.count_nonzero(np.diff(run_cell) <= 0) == rows - 1  # only where a row begins
         and run_cell.max() < cells
         and max(fields.run_level) < count
         and fields.queue_edges[0] == 0 <= fields.start_queue < fields.queue_edges[-1]
@@ -185,14 +206,17 @@ def _table(fields: _Fields) -> PolicyTable:
         and len(fields.gains_db) in (0, count)
         and all(len(row) == count and max(row) < states for row in fields.after_miss)
         and max(len(fields.state_edges_cdb), fields.start_state) < states
+        and fields.state_edges_cdb == sorted(fields.state_edges_cdb)
+        and bool(fields.state_edges_cdb) == (states > 1)
+        and fields.settle_slots * max(map(abs, fields.excess)) < _MAX_QUEUE
         and (count > 1 or not fields.patience_slots)
     ):
-        raise ValueError("its parts do not fit together")
+        raise _UnusableError("its parts do not fit together")
     first = np.repeat(np.arange(rows), np.diff(starts)) * cells + run_cell
     levels = np.repeat(np.array(fields.run_level, np.uint8), np.diff(first, append=rows * cells))
     levels = np.ascontiguousarray(levels.reshape(states, fields.longest, cells).transpose(2, 0, 1))
     if levels[-1].any():
-        raise ValueError("its last cell uses more than the lowest level")
+        raise _UnusableError("its last cell uses more than the lowest level")
     return PolicyTable(
         levels=levels,
         queue_edges=tuple(fields.queue_edges),

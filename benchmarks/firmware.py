@@ -1,0 +1,214 @@
+"""The exported C on an emulated Cortex-M0: its flash, RAM and instructions in a slot.
+
+The tests replay slots with the same parts.
+"""
+
+import shutil
+import subprocess
+import tempfile
+from bisect import bisect
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from miatx.controller.channel import to_cdb
+from miatx.controller.controller import Controller
+from miatx.controller.scenario import Scenario
+from miatx.controller.scenario_file import load_scenario
+from miatx.controller.table import PolicyTable
+from miatx.tools.export.exporting import export
+
+TARGET_FLASH_BYTES, TARGET_RAM_BYTES, TARGET_INSTRUCTIONS = 2000, 32, 200
+STRICT = ("-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Werror", "-pedantic")
+CORTEX_M0 = ("arm-none-eabi-gcc", "-mcpu=cortex-m0", "-mthumb", "-ffreestanding", "-nostdlib")
+NO_SNR = -(2**31)
+
+_FLASH, _RAM = 0x0800_0000, 0x2000_0000
+_MEMORY_BYTES = 1 << 24  # of each: far more than a real part has, to hold the slots
+
+Rows = NDArray[np.int64]
+
+# The controller is compiled apart from its caller, so that it can be measured alone.
+API = """
+#include "policy.h"
+miatx_controller controller;
+void init(void) { miatx_init(&controller); }
+void start_packet(uint32_t length) { miatx_start_packet(&controller, length); }
+uint8_t choose_level(void) { return miatx_choose_level(&controller); }
+void take_report(uint32_t information, bool ack, int32_t channel_cdb)
+{
+    miatx_take_report(&controller, information, ack, channel_cdb);
+}
+"""
+REPLAY = """
+#include "policy.h"
+extern miatx_controller controller;
+void start_packet(uint32_t);
+uint8_t choose_level(void);
+void take_report(uint32_t, bool, int32_t);
+
+typedef struct { int64_t length, reported, information, ack, channel_cdb, level, queue; } slot;
+
+void replay(slot *s, uint32_t count)
+{
+    for (; count != 0; --count, ++s) {
+        if (s->length != 0) start_packet((uint32_t)s->length);
+        s->level = choose_level();
+        if (s->reported) take_report((uint32_t)s->information, s->ack, (int32_t)s->channel_cdb);
+        s->queue = controller.queue;
+    }
+}
+"""
+
+
+def rows() -> list[tuple[str, str, str, bool]]:
+    """The work, what was measured, the target and whether it was met."""
+    work = "Exported C for rayleigh.toml on an emulated Cortex-M0"
+    if not (shutil.which(CORTEX_M0[0]) and find_spec("unicorn") and find_spec("elftools")):
+        return [(work, "needs gcc-arm-none-eabi, unicorn and pyelftools", "", False)]
+    scenario = load_scenario(Path(__file__).parents[1] / "examples" / "rayleigh.toml")
+    with tempfile.TemporaryDirectory() as folder:
+        result = export(scenario, Path(folder, "policy.h"))
+        chip = CortexM0(Path(folder))
+    slots = record(result.table, scenario, 10_000)
+    answers, counts = chip.count_instructions(slots)
+    agree = np.array_equal(answers, slots)
+    return [
+        (
+            f"{work}: flash",
+            f"{chip.flash_bytes:,} bytes, of which the table is {result.table_bytes:,}",
+            f"{TARGET_FLASH_BYTES:,} bytes",
+            chip.flash_bytes <= TARGET_FLASH_BYTES,
+        ),
+        (
+            f"{work}: RAM",
+            f"{chip.ram_bytes} bytes, and {chip.stack_bytes} of stack during a call",
+            f"{TARGET_RAM_BYTES} bytes",
+            chip.ram_bytes <= TARGET_RAM_BYTES,
+        ),
+        (
+            f"{work}: instructions in a slot",
+            f"{counts.mean():.0f} on average and {counts.max()} at most; decisions "
+            f"{'agree' if agree else 'DIFFER'}",
+            f"{TARGET_INSTRUCTIONS}",
+            agree and bool(counts.max() <= TARGET_INSTRUCTIONS),
+        ),
+    ]
+
+
+def record(table: PolicyTable, actual: Scenario, count: int, seed: int = 0) -> Rows:
+    """Slots of the Python controller on a poor link, as rows of the ``slot`` of ``REPLAY``.
+
+    A tenth of the reports are lost, and now and then hundreds in a row. Some packets are longer
+    than the table, some need more than their length, and some are abandoned.
+    """
+    rng, controller, channel = (
+        np.random.default_rng(seed),
+        Controller(table),
+        actual.channel.states(),
+    )
+    units, heard = (part.tolist() for part in actual.slot_outcomes(channel.snr))
+    ends = np.broadcast_to(channel.rows.cumsum(axis=1), (len(units),) * 2)[:, :-1].tolist()
+    snr_cdb = to_cdb(channel.snr).tolist()
+    lengths = [actual.length_units(length) for length in actual.lengths] * 5
+    lengths += [1, table.longest + 1, 2 * max(lengths)]
+    outage = np.repeat(rng.random(count // 300 + 1) < 0.02, 300)[:count]
+    lost = (outage | (rng.random(count) < 0.1)).tolist()
+
+    slots, state, over, needed, gathered = list[int](), 0, True, 0.0, 0.0
+    for is_lost, fade, hearing, luck in zip(lost, *rng.random((3, count)).tolist(), strict=True):
+        length = 0
+        if over:
+            length = lengths[int(luck * 1e6) % len(lengths)]
+            needed, gathered = length * (1.5 if luck < 0.1 else 1), 0
+            controller.start_packet(length)
+        level = controller.choose_level()
+        state = bisect(ends[state], fade)
+        arrived = hearing < heard[state][level]
+        gathered += units[state][level] * arrived
+        reported, ack = arrived and not is_lost, gathered >= needed
+        channel_cdb = None if luck > 0.95 else snr_cdb[state]
+        if reported:
+            controller.take_report(int(gathered), ack, channel_cdb)
+        over = (reported and ack) or luck > 0.999
+        channel_cdb = NO_SNR if channel_cdb is None else channel_cdb
+        slots += (length, reported, int(gathered), ack, channel_cdb, level, controller.queue)
+    return np.array(slots, np.int64).reshape(count, -1)
+
+
+def questions(slots: Rows) -> bytes:
+    """The slots, without the answers."""
+    return np.where(np.arange(slots.shape[1]) < 5, slots, -1).astype("<i8").tobytes()
+
+
+class CortexM0:
+    """The ``policy.h`` in a folder, linked against no library at all, and ready to run."""
+
+    def __init__(self, folder: Path, optimisation: str = "-Os") -> None:
+        import unicorn
+        from elftools.elf.elffile import ELFFile
+
+        (folder / "api.c").write_text(API)
+        (folder / "replay.c").write_text(REPLAY)
+        compiler = [*CORTEX_M0, *STRICT, optimisation]
+        places = f"-Wl,-e,replay,-Ttext={_FLASH + 256:x},-Tbss={_RAM:x}"
+        for command in (["-c", "-fstack-usage", "api.c"], [places, "api.o", "replay.c"]):
+            subprocess.run([*compiler, *command], cwd=folder, check=True)
+        with (folder / "api.o").open("rb") as file:
+            sizes = {section.name: section["sh_size"] for section in ELFFile(file).iter_sections()}
+        self.table_bytes = sizes.get(".rodata", 0)
+        self.flash_bytes = sizes[".text"] + self.table_bytes
+        self.ram_bytes = sizes[".data"] + sizes[".bss"]
+        frames = (folder / "api.su").read_text().splitlines()
+        self.stack_bytes = max(int(line.split("\t")[1]) for line in frames)
+
+        self._arm = unicorn.arm_const
+        self._cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
+        self._cpu.ctl_set_cpu_model(self._arm.UC_CPU_ARM_CORTEX_M0)
+        self._cpu.mem_map(_FLASH, _MEMORY_BYTES, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
+        self._cpu.mem_map(_RAM, _MEMORY_BYTES)
+        with (folder / "a.out").open("rb") as file:
+            image = ELFFile(file)
+            for segment in image.iter_segments("PT_LOAD"):
+                self._cpu.mem_write(segment["p_vaddr"], segment.data())
+            symbols = image.get_section_by_name(".symtab").iter_symbols()
+            self._addresses = {symbol.name: symbol["st_value"] for symbol in symbols}
+            start = image.get_section_by_name(".text")["sh_addr"]
+        self._executed = 0
+        self._counted = (unicorn.UC_HOOK_CODE, self._count, None, start, start + sizes[".text"] - 1)
+        self._call("init")
+
+    def replay(self, slots: Rows) -> Rows:
+        """The slots, with this chip's answers."""
+        place = _RAM + 1024
+        self._cpu.mem_write(place, questions(slots))
+        self._call("replay", place, len(slots))
+        return np.frombuffer(self._cpu.mem_read(place, slots.nbytes), "<i8").reshape(slots.shape)
+
+    def count_instructions(self, slots: Rows) -> tuple[Rows, Rows]:
+        """As ``replay``, and the instructions that the controller took in each slot."""
+        hook, answers, counts = self._cpu.hook_add(*self._counted), [], []
+        self._cpu.ctl_flush_tb()  # code that was translated before would not be counted
+        for slot in slots:
+            self._executed = 0
+            answers.append(self.replay(slot[None]))
+            counts.append(self._executed)
+        self._cpu.hook_del(hook)
+        return np.vstack(answers), np.array(counts)
+
+    def _count(self, *_: object) -> None:
+        self._executed += 1
+
+    def _call(self, name: str, first: int = 0, second: int = 0) -> None:
+        self._cpu.reg_write(self._arm.UC_ARM_REG_R0, first)
+        self._cpu.reg_write(self._arm.UC_ARM_REG_R1, second)
+        self._cpu.reg_write(self._arm.UC_ARM_REG_SP, _RAM + 1024)
+        self._cpu.reg_write(self._arm.UC_ARM_REG_LR, _FLASH | 1)
+        self._cpu.emu_start(self._addresses[name], _FLASH)
+
+
+if __name__ == "__main__":
+    for row in rows():
+        print(*row, sep=" | ")

@@ -1,0 +1,54 @@
+"""``miatx export``"""
+
+from typing import Literal
+
+import click
+
+from miatx.hal.files import check_output
+from miatx.tools.commands import options
+
+
+@click.command("export", short_help="Write the policy as a table or as C.")
+@options.scenario_argument
+@click.option("-o", "--output", required=True, metavar="FILE", help="The file to write.")
+@click.option(
+    "--prefix", default="miatx", metavar="NAME", help="Begin names in C and Verilog with this."
+)
+@click.option(
+    "--max-bytes",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Write the best table whose constant data in C fits in this many bytes.",
+)
+@click.option(
+    "--policy",
+    type=click.Choice(["dp", "constant"]),
+    default="dp",
+    help="The delay-optimal table (default), or one that holds constant power.",
+)
+@options.as_json
+def command(
+    scenario_path: str,
+    output: str,
+    prefix: str,
+    max_bytes: int | None,
+    policy: Literal["dp", "constant"],
+    as_json: bool,
+) -> None:
+    """Write SCENARIO's policy table in the format that the extension of FILE names.
+
+    \b
+    .h           a self-contained C99 controller
+    .csv         for spreadsheets
+    .json, .npz  for programs, and for --table
+    .mat         for MATLAB and Octave
+    .mem, .vh    a memory image for Verilog's $readmemh, and its constants
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.hal.text import printable
+    from miatx.tools.export.exporting import describe_export, export
+
+    check_output(output, scenario_path)
+    scenario = load_scenario(scenario_path)
+    result = export(scenario, output, prefix=prefix, max_bytes=max_bytes, policy=policy)
+    options.show(result.to_json(), describe_export(result, printable(output)), as_json)

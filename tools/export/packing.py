@@ -1,0 +1,175 @@
+"""A policy table as the constant arrays of the C header.
+
+A row is stored as the list of queue edges at which its level changes, from the highest down.
+Starting from level 0, each edge above the queue raises the level by one, and wraps from the
+highest level to 0. So any row can be stored, the usual one takes a byte for each level, and the
+last cell cannot hold anything but level 0. Equal rows share one list.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from miatx.controller.scenario import Scenario
+from miatx.controller.scenario_schema import MAX_PACKET_BYTES
+from miatx.controller.table import PolicyTable
+from miatx.hal.gain import GAIN_STEP_DB
+
+_SEARCH_CODE_BYTES = 32  # grouping rows must save more than the code that searches the groups
+_SLOPE_BITS = 16
+
+
+@dataclass(frozen=True)
+class Array:
+    name: str
+    meaning: str
+    values: Sequence[int]
+    signed_bits: int = 0  # if 0, the narrowest unsigned type is used
+
+    @property
+    def bits(self) -> int:
+        return self.signed_bits or bits_for(self.values)
+
+    @property
+    def c_type(self) -> str:
+        return f"{'' if self.signed_bits else 'u'}int{self.bits}_t"
+
+    @property
+    def size_bytes(self) -> int:
+        return len(self.values) * self.bits // 8
+
+
+@dataclass(frozen=True)
+class Packed:
+    constants: dict[str, tuple[int, str]]  # each name's value and meaning
+    arrays: list[Array]
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(array.size_bytes for array in self.arrays)
+
+
+def bits_for(values: Iterable[int]) -> int:
+    """The width of the narrowest C type that holds them all: signed if any is negative."""
+    ordered = sorted(values)
+    needed = max(ordered[-1], -ordered[0]).bit_length() + (ordered[0] < 0)
+    return next(bits for bits in (8, 16, 32, 64) if needed <= bits)
+
+
+def queue_bits(table: PolicyTable) -> int:
+    """A width that holds the queue at any point of any frame, and all that it is compared with."""
+    top = table.queue_edges[-1] + table.settle_slots * _most_excess(table)
+    return max(bits_for([table.settle_slots * table.excess[0], top, table.excess[-1]]), 32)
+
+
+def table_constants(table: PolicyTable) -> dict[str, tuple[int, str]]:
+    """What any implementation of the controller needs."""
+    return {
+        "LEVELS": (len(table.powers), "power levels"),
+        "STATES": (table.states, "channel states, reported or blind"),
+        "STATE_EDGES": (len(table.state_edges_cdb), "borders between the reported states"),
+        "START_STATE": (table.start_state, "the state before any report"),
+        "LONGEST": (table.longest, "more data units to go than this count as this many"),
+        "CELLS": (len(table.queue_edges), "ranges of the queue"),
+        "START_QUEUE": (table.start_queue, "in quanta, like all queue values and excesses"),
+        "SETTLE_SLOTS": (table.settle_slots, "the longest frame"),
+        "PATIENCE_SLOTS": (table.patience_slots, "without progress before probing; 0 for never"),
+        "UNIT_BITS": (table.unit_bits, "bits in a data unit, given a modem"),
+    }
+
+
+def table_lists(table: PolicyTable) -> list[Array]:
+    """The lists that any implementation needs, beside the levels themselves."""
+    bits = queue_bits(table)
+    arrays = [
+        Array("queue_edges", "Where each cell of the queue begins.", table.queue_edges, bits),
+        Array("excess", "Each level's power less the budget, rounded up.", table.excess, bits),
+    ]
+    if table.states > 1:
+        after_miss = [state for row in table.after_miss for state in row]
+        arrays += [
+            Array("state_edges_cdb", "Borders of the reported states.", table.state_edges_cdb, 16),
+            Array("power_cdb", "Each level's power.", table.powers_cdb, 16),
+            Array("after_miss", "At state * LEVELS + level: the state if unheard.", after_miss),
+        ]
+    if table.gains_db is not None:
+        quarters = [round(-gain_db / GAIN_STEP_DB) for gain_db in table.gains_db]
+        arrays.append(Array("level_attenuation_qdb", "In steps of 0.25 dB.", quarters, 16))
+    return arrays
+
+
+def pack(table: PolicyTable, scenario: Scenario) -> Packed:
+    steps, index, longest_walk = _rows(table)
+    constants = table_constants(table) | {
+        "LAST_EDGE": (table.queue_edges[-1], "from this queue on, only level 0 is used"),
+        "LEAST_EXCESS": (table.excess[0], "of level 0 over the budget"),
+        "MOST_EXCESS": (_most_excess(table), "of any level in use, or 0 if that is more"),
+        "ROW_GROUPS": (len(index[0].values) if len(index) > 1 else 0, "0 if rows stand alone"),
+        "LONGEST_WALK": (longest_walk, "the most steps in a row"),
+    }
+    arrays = [*table_lists(table), steps, *index]
+    if scenario.modem is not None:
+        knots = _length_knots(scenario)
+        arrays += knots
+        constants["KNOTS"] = (len(knots[0].values), "on the line from bytes to data units")
+        constants["MAX_PACKET_BYTES"] = (MAX_PACKET_BYTES, "where that line ends")
+    return Packed(constants, arrays)
+
+
+def _most_excess(table: PolicyTable) -> int:
+    return max(table.excess[-1 if table.patience_slots else table.levels.max()], 0)
+
+
+def _rows(table: PolicyTable) -> tuple[Array, list[Array], int]:
+    """The lists of steps, the smaller of two indexes into them, and the longest list."""
+    rows = table.levels.reshape(len(table.levels), -1).T
+    first_rows = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
+    rises = -np.diff(rows[first_rows].astype(np.int16), axis=1)[:, ::-1] % len(table.powers)
+    edges = np.arange(rows.shape[1] - 1, 0, -1).astype(np.uint8)
+    steps, starts, first_steps = bytearray(), dict[bytes, int](), []
+    for counts in rises:
+        walk = np.repeat(edges, counts).tobytes() + b"\0"
+        if walk not in starts:
+            starts[walk] = len(steps)
+            steps += walk
+        first_steps.append(starts[walk])
+
+    for_each_row = np.repeat(first_steps, np.diff(first_rows, append=len(rows))).tolist()
+    direct = Array("first_step", "For each row: state * LONGEST + units to go - 1.", for_each_row)
+    grouped = [
+        Array("first_step", "For each group of equal rows.", first_steps),
+        Array(
+            "group_first_row", "Rows are state * LONGEST + units to go - 1.", first_rows.tolist()
+        ),
+    ]
+    saved_bytes = direct.size_bytes - sum(array.size_bytes for array in grouped)
+    return (
+        Array(
+            "steps", "Lists of edges, each of which raises the level when above the queue.", steps
+        ),
+        grouped if saved_bytes > _SEARCH_CODE_BYTES else [direct],
+        max(map(len, starts)) - 1,
+    )
+
+
+@functools.lru_cache(maxsize=1)
+def _length_knots(scenario: Scenario) -> list[Array]:
+    """A broken line through ``length_units``, which itself needs a square root."""
+    sizes = np.arange(1, MAX_PACKET_BYTES + 1)
+    units = np.array([scenario.length_units(size) for size in sizes.tolist()])
+    allowed = np.where(np.isin(sizes, scenario.lengths), 0, 1)
+    knots = np.array([0, len(sizes) - 1])
+    while True:
+        slopes = np.append((np.diff(units[knots]) << _SLOPE_BITS) // np.diff(knots), 0)
+        piece = np.searchsorted(sizes[knots], sizes, side="right") - 1
+        rise = ((sizes - sizes[knots[piece]]) * slopes[piece] + 0x8000) >> _SLOPE_BITS
+        misses = np.abs(units[knots[piece]] + rise - units) - allowed
+        if misses.max() <= 0:
+            return [
+                Array("knot_bytes", "Packet sizes.", sizes[knots].tolist()),
+                Array("knot_units", "Their lengths.", units[knots].tolist()),
+                Array("knot_slope", "Units for each further 65,536 bytes.", slopes.tolist()),
+            ]
+        knots = np.union1d(knots, misses.argmax())
