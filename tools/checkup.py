@@ -1,0 +1,257 @@
+"""Checks of a bench, from the driver to bursts over the air."""
+
+import contextlib
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from miatx.controller.channel import to_db
+from miatx.controller.scenario import Scenario
+from miatx.controller.scenario_file import load_scenario
+from miatx.hal.errors import DeviceError, LinkError, MiatxError
+from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter, driver_version
+from miatx.hal.port import Port, open_port
+from miatx.link.protocol import burst_format
+from miatx.tools.sounding import Sounder, check_two_radios
+from miatx.tools.timing import Direction, coding_s, gain_write_s, report_wire_s
+
+Status = Literal["ok", "warning", "failed", "skipped"]
+Pluto = TypeVar("Pluto", PlutoTransmitter, PlutoReceiver)
+
+_BURSTS = 30
+_PAUSE_S = 0.025  # between bursts, so that one's delay is never another's
+_SLOW_LINE_S = 0.012  # of a round trip, beyond its bits' own time
+_SLOT_QUANTILE = 0.9
+_SLOT_MARGIN = 1.25
+
+
+@dataclass(frozen=True)
+class Check:
+    """The ``detail`` of a warning or a failure ends with its mend."""
+
+    name: str
+    status: Status
+    detail: str
+
+
+@dataclass
+class Checkup:
+    """A time is None if the checks that measure it did not run or did not pass."""
+
+    checks: list[Check] = field(default_factory=list)
+    gain_write_s: float | None = None
+    round_trip_s: float | None = None
+    burst_to_report_s: float | None = None
+    recommended_slot_ms: int | None = None
+
+    @property
+    def ok(self) -> bool:
+        return all(check.status != "failed" for check in self.checks)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"ok": self.ok} | asdict(self)
+
+
+def doctor(
+    scenario: Scenario | None = None,
+    *,
+    tx_uri: str | None = None,
+    rx_uri: str | None = None,
+    tx_feedback: str | None = None,
+    rx_feedback: str | None = None,
+) -> Checkup:
+    """Check as much of a bench as is given. A fault in it is a result, not an exception.
+
+    However this call ends, it leaves the transmitter silent.
+    """
+    with contextlib.ExitStack() as stack:
+        examiner = _Examiner(scenario or load_scenario(), stack)
+        has_driver = examiner.driver()
+        transmitter = examiner.radio("transmitter", PlutoTransmitter, tx_uri, has_driver)
+        receiver = examiner.radio("receiver", PlutoReceiver, rx_uri, has_driver, transmitter)
+        back = examiner.line(tx_feedback, rx_feedback)
+        examiner.air(transmitter, receiver, back)
+    return examiner.result
+
+
+def _ms(duration_s: float) -> str:
+    return f"{duration_s * 1000:.1f} ms"
+
+
+class _Examiner:
+    def __init__(self, scenario: Scenario, stack: contextlib.ExitStack) -> None:
+        self.result = Checkup()
+        self._scenario, self._stack = scenario, stack
+        _, self._radio = scenario.waveform()
+        burst_format(scenario)  # a bad scenario is bad input, not a fault of the bench
+
+    def driver(self) -> bool:
+        with self._failing("libiio"):
+            self._note("libiio", "ok", driver_version())
+        return self.result.ok
+
+    def radio(
+        self,
+        name: str,
+        kind: Callable[..., Pluto],
+        uri: str | None,
+        has_driver: bool,
+        other: PlutoTransmitter | None = None,
+    ) -> Pluto | None:
+        if uri is None or not has_driver:
+            flag = "--tx-uri" if name == "transmitter" else "--rx-uri"
+            self._note(name, "skipped", f"give {flag} to check it." if has_driver else "no driver.")
+            return None
+        settings = self._radio.settings
+        with self._failing(name):
+            if other is not None:
+                check_two_radios(other.uri, uri)
+            radio = kind(uri, settings)
+            self._stack.callback(self._close, name, radio)
+            detail = (
+                f"{radio.describe()}, tuned to {settings.frequency_hz / 1e6:g} MHz at "
+                f"{settings.sample_rate_hz / 1e6:g} MS/s."
+            )
+            if isinstance(radio, PlutoTransmitter):
+                self.result.gain_write_s = gain_write_s(radio, settings.max_gain_db)
+                detail += f" A gain write takes {_ms(self.result.gain_write_s)}."
+            else:
+                radio.read()  # settings can be written while another program holds the stream
+            self._note(name, "ok", detail)
+            return radio
+        return None
+
+    def line(self, tx_address: str | None, rx_address: str | None) -> Direction | None:
+        """Returns the direction that reports take, if it works."""
+        ends = [("tx", tx_address), ("rx", rx_address)]
+        ends.sort(key=lambda end: not (end[1] or "").startswith("listen://"))  # a server first
+        ports = {end: self._port(end, address) for end, address in ends}
+        tx_port, rx_port = ports["tx"], ports["rx"]
+        if tx_port is None or rx_port is None:
+            self._note("feedback line", "skipped", "it needs both its ends on this computer.")
+            return None
+        baud = self._radio.baud
+        back = Direction(rx_port, tx_port, baud)
+        back_s = self._direction("line to the sender", back)
+        forth_s = self._direction("line to the receiver", Direction(tx_port, rx_port, baud))
+        if back_s is not None and forth_s is not None:
+            self.result.round_trip_s = round_trip_s = back_s + forth_s
+            slow = round_trip_s - 2 * report_wire_s(baud) > _SLOW_LINE_S
+            mend = (
+                "That is slow. An FTDI adapter holds bytes for 16 ms by default: set its latency "
+                "timer to 1 ms (on Linux, /sys/bus/usb-serial/devices/*/latency_timer)."
+            )
+            self._judge("round trip", f"{_ms(round_trip_s)}.", mend if slow else None)
+        return None if back_s is None else back
+
+    def air(
+        self,
+        transmitter: PlutoTransmitter | None,
+        receiver: PlutoReceiver | None,
+        back: Direction | None,
+    ) -> None:
+        delays_s: list[float] = []
+
+        def report(begun_s: float) -> None:
+            if back is not None and back.cross() is not None:
+                delays_s.append(time.monotonic() - begun_s)
+
+        if transmitter is None or receiver is None:
+            self._note("bursts", "skipped", "they need both radios on this computer.")
+        else:
+            with self._failing("bursts"):
+                self._bursts(Sounder(self._scenario, transmitter, receiver), report)
+        if delays_s:
+            self._slot(float(np.quantile(delays_s, _SLOT_QUANTILE)))
+        else:
+            self._note("slot length", "skipped", "it needs bursts and the feedback line.")
+
+    def _bursts(self, sounder: Sounder, report: Callable[[float], None]) -> None:
+        powers = self._scenario.levels
+        # The top two levels take turns, so that each burst pays for a gain write.
+        levels = [max(len(powers) - 1 - index % 2, 0) for index in range(_BURSTS)]
+        spacing_s = sounder.burst_s + _PAUSE_S + (self.result.round_trip_s or 0.0)
+        sweep = sounder.sweep(levels, spacing_s, self._radio.settings.rx_gain_db, report)
+        if not sweep.heard:
+            raise LinkError(sounder.explain_silence(sweep))
+        snr_db = np.nanmedian(sweep.snr_db - to_db(powers)[sweep.levels])
+        mends = [sounder.offset_warning(sweep), sweep.pace_warning]
+        if sweep.clipped:
+            mends.append("The receiver clips: run `miatx calibrate`, which sets its gain.")
+        if sweep.heard < (~sweep.lost).sum() / 2:
+            mends.append("The link is weak: use less attenuation, or raise the reference gain.")
+        self._judge(
+            "bursts",
+            f"{sweep.heard} of {_BURSTS} heard, with an SNR of {snr_db:.1f} dB at power 1 and the "
+            f"carriers {abs(sweep.carrier_offset_hz) / 1000:.1f} kHz apart.",
+            " ".join(filter(None, mends)),
+        )
+
+    def _slot(self, transit_s: float) -> None:
+        work_s = coding_s(max(self._scenario.lengths))
+        self.result.burst_to_report_s = total_s = transit_s + work_s
+        self.result.recommended_slot_ms = slot_ms = math.ceil(1000 * _SLOT_MARGIN * total_s)
+        given_ms = self._radio.slot_s * 1000
+        mend = f"The scenario's {given_ms:g} ms may miss deadlines: set radio.slot_ms = {slot_ms}."
+        self._judge(
+            "slot length",
+            f"burst to report takes {_ms(total_s)}, of which coding {_ms(work_s)}. "
+            f"Use slots of {slot_ms} ms or more.",
+            mend if given_ms < slot_ms else None,
+        )
+
+    def _port(self, end: str, address: str | None) -> Port | None:
+        name = f"{end} feedback port"
+        if address is None:
+            self._note(name, "skipped", f"give --{end}-feedback to check it.")
+            return None
+        with self._failing(name):
+            port = open_port(address, self._radio.baud)
+            self._stack.callback(port.close)
+            if port.fault and not address.startswith("listen://"):
+                mend = "That is normal until the other end listens. If it does, check the address."
+                self._judge(name, port.fault, mend)
+            else:
+                self._note(name, "ok", f"{address} is open.")
+            return port
+        return None
+
+    def _direction(self, name: str, direction: Direction) -> float | None:
+        with self._failing(name):
+            time_s = direction.median_s()
+            self._judge(
+                name,
+                f"{direction.arrived} of {direction.sent} reports arrived, in {_ms(time_s)} each.",
+                "Check the ground wire, or lower radio.baud."
+                if direction.arrived < direction.sent
+                else None,
+            )
+            return time_s
+        return None
+
+    def _close(self, name: str, radio: PlutoTransmitter | PlutoReceiver) -> None:
+        interrupted = sys.exception() is not None
+        try:
+            radio.close()
+        except DeviceError as error:
+            if interrupted:  # no result will be shown, and the user must still hear of this
+                raise
+            self._note(f"silencing the {name}", "failed", str(error))
+
+    @contextlib.contextmanager
+    def _failing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except MiatxError as error:
+            self._note(name, "failed", str(error))
+
+    def _judge(self, name: str, detail: str, mend: str | None) -> None:
+        self._note(name, "warning" if mend else "ok", f"{detail} {mend}" if mend else detail)
+
+    def _note(self, name: str, status: Status, detail: str) -> None:
+        self.result.checks.append(Check(name, status, detail))

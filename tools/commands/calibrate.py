@@ -1,0 +1,70 @@
+"""``miatx calibrate``"""
+
+import logging
+
+import click
+
+from miatx.hal.files import check_output
+from miatx.tools.commands import options
+
+
+@click.command("calibrate", short_help="Measure a bench and write a scenario for it.")
+@click.option("-o", "--output", required=True, metavar="SCENARIO", help="The file to write.")
+@click.option(
+    "--tx-uri", required=True, metavar="URI", help="The sending Pluto, as ip:HOST or usb:X.Y.Z."
+)
+@click.option("--rx-uri", required=True, metavar="URI", help="The receiving Pluto.")
+@click.option("--tx-feedback", metavar="PORT", help="Unused; accepted as `doctor` takes it.")
+@click.option("--rx-feedback", metavar="PORT", help="Likewise.")
+@options.scenario
+@click.option("--fade", is_flag=True, help="Keep the scenario's fading, for `send --fade`.")
+@click.option("--trace", metavar="FILE", help="Fit the channel to this, for `send --trace`.")
+@options.trace_columns
+@click.option(
+    "--slots",
+    type=int,
+    default=1500,
+    metavar="N",
+    help="How long to follow a bench that fades (default 1500).",
+)
+@options.as_json
+def command(
+    output: str,
+    tx_uri: str,
+    rx_uri: str,
+    scenario_path: str | None,
+    fade: bool,
+    trace: str | None,
+    column: str | None,
+    noise_floor_dbm: float | None,
+    slots: int,
+    as_json: bool,
+    **_feedback: str | None,
+) -> None:
+    """Sound the link at every level, choose the receive gain, and write a scenario for this bench.
+
+    Both radios must be on this computer. The levels, the modem, the packets and the other radio
+    settings come from --scenario.
+    """
+    from miatx.controller.scenario_file import load_scenario
+    from miatx.controller.scenario_writer import save_scenario
+    from miatx.hal.text import printable
+    from miatx.tools.calibration import calibrate
+
+    check_output(output, scenario_path, trace)
+    scenario = load_scenario(scenario_path)
+    trace_db = options.read_trace_option(trace, column, noise_floor_dbm)
+    result = calibrate(tx_uri, rx_uri, scenario, fade=fade, trace_db=trace_db, slots=slots)
+    origin = "Measured by `miatx calibrate`. Run it again after any change to the bench."
+    warnings = [f"Warning: {warning}" for warning in result.warnings]
+    save_scenario(result.scenario, output, [origin, *result.findings, *warnings])
+
+    lines = ["Transmit gain  Median SNR"]
+    for gain_db, snr_db in zip(scenario.gains_db or (), result.level_snr_db, strict=True):
+        lines.append(
+            f"{gain_db:10.2f} dB  {'too weak' if snr_db is None else f'{snr_db:.1f} dB':>10}"
+        )
+    ending = f"Wrote {printable(output)}. Give it to both ends as --scenario."
+    options.show(result.to_json(), [*lines, "", *result.findings, ending], as_json)
+    for warning in result.warnings:
+        logging.getLogger(__name__).warning("%s", warning)
