@@ -100,7 +100,7 @@ class Learner:
 
     def _estimate(self, slots: list[Slot], lengths: list[int]) -> Scenario:
         prior = self._prior
-        # Column by column: converting all rows in one call would hold the interpreter for a slot.
+        # In parts: converting all rows in one call would hold the interpreter for a slot.
         parts = [np.array(slots[i : i + 500]) for i in range(0, len(slots), 500)]
         history = np.concatenate(parts)
         snr_db, level, gained = history[_last_step(history[:, 0]) :].T
@@ -111,10 +111,10 @@ class Learner:
         channel = choose_channel(soundings, _STATES).channel
 
         information = prior.information
-        if isinstance(information, InformationTable):
+        if prior.modem is None:
             seen = ~np.isnan(gained)
             received = 10 ** (snr_db[seen] / 10) * power[seen]
-            information = _relearn_table(prior, information, channel.snr, received, gained[seen])
+            information = _relearn_table(prior, channel.snr, received, gained[seen])
         counts = Counter(lengths)
         common = sorted({max(counts), *(length for length, _ in counts.most_common(_MAX_LENGTHS))})
         shares = np.bincount(np.searchsorted(common, lengths)) / len(lengths)
@@ -150,18 +150,15 @@ def _last_step(snr_db: Floats) -> int:
 
 
 def _relearn_table(
-    prior: Scenario, table: InformationTable, snr: Floats, received: Floats, gained: Floats
+    prior: Scenario, snr: Floats, received: Floats, gained: Floats
 ) -> InformationTable:
     """The information table for new states, from what slots delivered at each received SNR."""
-    powers = np.array(prior.levels)
-    wanted = np.outer(snr, powers)
-    units = table.gains(snr, powers)
+    wanted = np.outer(snr, prior.levels)
+    units, _ = prior.slot_outcomes(snr)
     if len(received):
         seen = trend(wanted, received, gained)
-        known = np.outer(table.snr, powers).ravel()
-        expected = trend(received, known, table.units.ravel().astype(float))
-        # The written table fills in beyond what was seen, unless what was seen contradicts it.
-        trusted = np.abs(expected - gained).mean() < 0.15 * gained.mean()
-        inside = (wanted > received.min() * 0.99) & (wanted < received.max() * 1.01)
-        units = np.where(inside | ~trusted, seen, np.where(wanted > received.max(), units, seen))
+        covered = wanted < received.max() * 1.01
+        # The scenario fills in above what was seen, unless what was seen contradicts it.
+        trusted = np.abs(units - seen)[covered].sum() < 0.15 * seen[covered].sum()
+        units = np.where(covered | ~trusted, seen, units)
     return InformationTable(snr, np.maximum.accumulate(np.rint(units), axis=1).astype(np.int64))

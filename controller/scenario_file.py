@@ -78,7 +78,8 @@ def _linear(key: str, linear: Any, decibels: Any) -> Floats:
         raise InputError(f"{key} is missing. Give it, or {key}_db.")
     if linear is not None and decibels is not None:
         raise InputError(f"{key} and {key}_db are both given. Keep one.")
-    return np.asarray(from_db(decibels) if linear is None else linear, dtype=np.float64).ravel()
+    values: Floats = from_db(decibels) if linear is None else np.array(linear, dtype=np.float64)
+    return values.ravel()
 
 
 def _distribution(key: str, values: list[float] | None, count: int, each: str) -> Floats:

@@ -67,7 +67,7 @@ class Packets(Struct):
 
 
 class Control(Struct):
-    v: Annotated[float, Meta(gt=0)] | None = None
+    v: Annotated[float, Meta(gt=0, le=1e60)] | None = None
 
 
 class RadioSection(Struct):
@@ -92,7 +92,7 @@ class Document(Struct):
     version: Annotated[int, Meta(ge=1)] = 1
 
 
-_KEYS = {
+KEYS = {
     "power": Power.__struct_fields__,
     "channel": Channel.__struct_fields__,
     "information": Information.__struct_fields__,
@@ -148,17 +148,17 @@ def choose(key: str, value: str, known: Iterable[str]) -> str:
 def _check_keys(data: Mapping[str, Any]) -> None:
     for section, content in data.items():
         if section not in Document.__struct_fields__:
-            raise InputError(f"{section!r} is not a section. {_mend(section, tuple(_KEYS))}")
-        if section in _KEYS and isinstance(content, Mapping):
+            raise InputError(f"{section!r} is not a section. {_mend(section, tuple(KEYS))}")
+        if section in KEYS and isinstance(content, Mapping):
             for key in content:
-                if key not in _KEYS[section]:
+                if key not in KEYS[section]:
                     raise InputError(
-                        f"{section}.{repr(key)[1:-1]}: unknown key. {_mend(key, _KEYS[section])}"
+                        f"{section}.{repr(key)[1:-1]}: unknown key. {_mend(key, KEYS[section])}"
                     )
 
 
 def _mend(key: str, known: tuple[str, ...]) -> str:
-    homes = [f"[{section}]" for section, keys in _KEYS.items() if key in keys]
+    homes = [f"[{section}]" for section, keys in KEYS.items() if key in keys]
     return f"It belongs under {' or '.join(homes)}." if homes else _suggest(key, list(known))
 
 

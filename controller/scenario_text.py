@@ -11,6 +11,7 @@ _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}  # no radio is tuned in mill
 _QUANTITY = re.compile(r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)\s*([kmg]?)\s*(?:hz|s/s|sps)?")
 
 _HINTS = {
+    r"(?i)\b(nan|inf)\b": "Give a finite number.",
     r"=\s*-?\d+,\d|\d,\d+\s*;": "Write decimals with a point, as in 1.5.",
     r"\[[^]]*\d(\s+|\s*;\s*)-?[\d.]": "Separate the values of a list with commas.",
     r"[^\d]\.\d|\d\.([^\d]|$)": "Put a digit on both sides of a decimal point, as in 0.5.",
@@ -45,7 +46,7 @@ def parse_hertz(key: str, value: float | str, low_hz: float, high_hz: float) -> 
     """Read ``915e6``, ``"915MHz"``, ``"915 mhz"`` or ``"2 MS/s"``."""
     if isinstance(value, str):
         found = _QUANTITY.fullmatch(value.strip().lower())
-        if not found or re.search(r",\d{3}$", found[1]):  # 2,400 is 2.4 or 2400, by country
+        if not found or re.fullmatch(r"[1-9]\d*,\d{3}", found[1]):  # 2.4 or 2400?
             raise InputError(f'{key}: cannot read {value!r}. Write it like "2.4 MHz" or 2.4e6.')
         value = float(found[1].replace(",", ".")) * _PREFIXES[found[2]]
     if not low_hz <= value <= high_hz:

@@ -28,6 +28,7 @@ class RunSummary:
     # Each of these is None where it has no meaning.
     delay_ci95_slots: float | None = None
     actual_optimal_delay_slots: float | None = None
+    constant_power_same_fades_delay_slots: float | None = None
     missed_deadlines: int | None = None
     bytes: int | None = None
     sha256: str | None = None

@@ -68,7 +68,7 @@ class PolicyTable:
 
     @property
     def queue_bound(self) -> float:
-        """No run of slots exceeds the budget by more energy than this, whatever the channel."""
+        """From any frame's start, the slots that follow exceed the budget by at most this."""
         return self.queue_limit * self.quantum
 
     def runs(self) -> tuple[Ints, Ints, Ints]:

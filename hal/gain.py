@@ -25,6 +25,13 @@ def check_gain(gain_db: float, ceiling_db: float) -> None:
         )
 
 
+def snap_gain(gain_db: float, ceiling_db: float) -> float:
+    """The nearest step that is not above the ceiling. Left to itself, a Pluto rounds upward."""
+    check_gain(gain_db, ceiling_db)
+    highest = math.floor(ceiling_db / GAIN_STEP_DB)
+    return min(round(float(gain_db) / GAIN_STEP_DB), highest) * GAIN_STEP_DB
+
+
 @dataclass(frozen=True)
 class GainMap:
     """Each level's gain, and the power that this gain really gives."""

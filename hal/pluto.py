@@ -3,14 +3,13 @@
 Both start and end silent. After a ``DeviceError``, the next call reconnects and reconfigures.
 """
 
-import math
 import time
 import timeit
 
 import numpy as np
 
 from miatx.hal.converters import from_counts, to_counts
-from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB, check_gain
+from miatx.hal.gain import MIN_GAIN_DB, snap_gain
 from miatx.hal.pluto_connection import PlutoConnection
 from miatx.hal.pluto_driver import driver_version
 from miatx.hal.pluto_pace import QUEUE_BLOCKS, ReadPace
@@ -47,10 +46,7 @@ class PlutoTransmitter(PlutoConnection):
 
     def set_gain(self, gain_db: float) -> None:
         """Set the gain of the bursts that follow, first letting the last one leave."""
-        check_gain(gain_db, self.settings.max_gain_db)
-        # Left to itself, the radio rounds toward more power, which could pass the ceiling.
-        highest = math.floor(self.settings.max_gain_db / GAIN_STEP_DB)
-        self._gain_db = min(round(float(gain_db) / GAIN_STEP_DB), highest) * GAIN_STEP_DB
+        self._gain_db = snap_gain(gain_db, self.settings.max_gain_db)
         self._call("set the gain of", self._apply_gain)
 
     def transmit(self, samples: Samples) -> None:

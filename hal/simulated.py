@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from miatx.hal.converters import quantise
-from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB, check_gain
+from miatx.hal.gain import MIN_GAIN_DB, snap_gain
 from miatx.hal.radio import RadioFaults, RadioSettings, Samples
 
 
@@ -23,9 +23,7 @@ class SimulatedTransmitter:
         self._radiate = radiate
 
     def set_gain(self, gain_db: float) -> None:
-        check_gain(gain_db, self._ceiling_db)
-        step_db = round(gain_db / GAIN_STEP_DB) * GAIN_STEP_DB
-        self.gain_db = step_db if step_db <= self._ceiling_db else step_db - GAIN_STEP_DB
+        self.gain_db = snap_gain(gain_db, self._ceiling_db)
 
     def transmit(self, samples: Samples) -> None:
         converted, clipped = quantise(samples)

@@ -20,7 +20,7 @@ class Plan:
     constant_power_delay_slots: float  # the highest level within the budget, held
     time_sharing_delay_slots: float  # the best mix of held levels, with no use of feedback
     v: float
-    queue_bound: float  # the most by which any run of slots can exceed the budget
+    queue_bound: float  # the most by which the first n slots can exceed n times the budget
     settle_slots: int
     theorem_1_delay_slots: float | None  # None where the paper's assumptions do not hold
     table_rows: int

@@ -1,11 +1,15 @@
 """The waveform link: both ends of a transfer and the air, in one process on a virtual clock."""
 
 import contextlib
+import copy
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from miatx.controller.channel import to_db
+from miatx.controller.loop import SlotLoop
 from miatx.controller.packets import draw_lengths
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
@@ -15,6 +19,7 @@ from miatx.firmware_sim.air import Air, Impairments
 from miatx.firmware_sim.fading import choose_fades
 from miatx.firmware_sim.wire import wire
 from miatx.hal.clock import VirtualClock
+from miatx.hal.errors import LinkError
 from miatx.hal.files import StrPath
 from miatx.hal.radio import Samples
 from miatx.hal.simulated import SimulatedReceiver, SimulatedTransmitter
@@ -28,8 +33,11 @@ from miatx.tools.payload import Destination, Source, joining, name_of, open_sour
 from miatx.tools.progress import Progress
 from miatx.tools.recording import recorder
 from miatx.tools.session import Policy, choose_table, open_session
+from miatx.tools.simulation import simulate
 
-_EXAMPLE_BYTES = 200_000
+_EXAMPLE_BYTES = 100_000
+# A shorter run is mostly its first and last packets, and a longer one needs no pairing.
+_PAIRED_FRAMES = range(20, 20_000)
 # Virtual time is cheap, so a fade may last far longer here than on a real bench.
 _SILENT_SLOTS = 5000
 # The modem's range is an eighth of the sample rate; drawn offsets stay within it.
@@ -103,6 +111,7 @@ def run(
     scenario = scenario or load_scenario()
     scenario.waveform()
     length_rng, fade_rng, air_rng, other_rng = np.random.default_rng(seed).spawn(4)
+    same_fades = choose_fades(scenario.channel, trace_db, copy.deepcopy(fade_rng))
     fades = choose_fades(scenario.channel, trace_db, fade_rng)
     clock, timeout_s = VirtualClock(), _SILENT_SLOTS * scenario.slot_s
     with contextlib.ExitStack() as stack:
@@ -141,4 +150,28 @@ def run(
         watcher = follow_sender(progress or Progress(), session.loop, cutter, real_time=False)
         sender.send(timeout_s, timeout_s, [*session.observers, watcher])
     duration_s = session.loop.slots * scenario.slot_s
-    return transfer_summary(session, cutter, duration_s, bench.rx_radio.faults)
+    baseline = None
+    if policy == "dp" and session.loop.frames in _PAIRED_FRAMES:
+        baseline = _constant_power_delay(scenario, table, session.loop, same_fades, seed)
+    return transfer_summary(
+        session,
+        cutter,
+        duration_s,
+        bench.rx_radio.faults,
+        constant_power_same_fades_delay_slots=baseline,
+    )
+
+
+def _constant_power_delay(
+    scenario: Scenario, table: PolicyTable, loop: SlotLoop, fades: Iterator[complex], seed: int
+) -> float | None:
+    """The ideal link's delay for the same packets and fades.
+
+    A short run meets too few fades for a long-run prediction to be a fair comparison.
+    """
+    snr_db = to_db(np.abs(list(itertools.islice(fades, 2 * loop.slots))) ** 2)
+    with contextlib.suppress(LinkError):  # constant power may get nothing through
+        return simulate(
+            scenario, loop.frames, seed=seed, trace_db=snr_db, policy="constant", table=table
+        ).mean_delay_slots
+    return None

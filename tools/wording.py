@@ -50,6 +50,10 @@ def describe_run(
             + f", predicted at power {scenario.levels[scenario.constant_level]:.4g}",
         ),
     ]
+    if same_fades := summary.constant_power_same_fades_delay_slots:
+        gain = 1 - summary.mean_delay_slots / same_fades
+        verdict = f"this run took {abs(gain):.1%} {'less' if gain >= 0 else 'more'}"
+        rows.append(("  on this run's fades", f"{_slots(same_fades)} at constant power; {verdict}"))
     if summary.actual_optimal_delay_slots:
         rows.append(("  actual optimum", _slots(summary.actual_optimal_delay_slots)))
     share = summary.mean_power / summary.budget
@@ -114,7 +118,10 @@ def describe_plan(plan: "Plan", scenario: Scenario, target_slots: float | None) 
         ),
         ("Blind time-sharing", baseline(plan.time_sharing_delay_slots)),
         ("V", f"{plan.v:g}, {'as given' if scenario.v else 'chosen automatically'}"),
-        ("Power guarantee", f"n slots use at most {plan.budget:.4g} n + {plan.queue_bound:.4g}"),
+        (
+            "Power guarantee",
+            f"the first n slots use at most {plan.budget:.4g} n + {plan.queue_bound:.4g}",
+        ),
         ("Theorem 1", theorem),
         (
             "Policy table",
