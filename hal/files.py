@@ -4,6 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,11 +39,17 @@ def check_output(output: StrPath | None, *other_files: StrPath | None) -> None:
 def replacing(path: StrPath) -> Iterator[IO[bytes]]:
     """Yield a seekable file that takes the place of ``path`` if the block ends without an error."""
     target = Path(path)
-    if target.is_dir():
+    try:
+        mode = target.stat().st_mode
+    except FileNotFoundError:
+        mode = None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Check the path.") from None
+    if (mode is not None and stat.S_ISDIR(mode)) or os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"cannot write {path}: it is a folder. Give a file name.")
     try:
         # A device or a pipe, such as /dev/null, must be written to rather than replaced.
-        special = target.exists() and not target.is_file()
+        special = mode is not None and not stat.S_ISREG(mode)
         with _copied_into(target) if special else _renamed_onto(target) as file:
             yield file
     except OSError as error:
@@ -77,11 +84,11 @@ def _renamed_onto(path: Path) -> Iterator[IO[bytes]]:
         ) from None
     try:
         with file:
+            with contextlib.suppress(OSError):  # there may be no old file, or no modes on this disk
+                shutil.copymode(target, partial)  # first, so that a private file stays private
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ import io
 import re
 import select
 import socket
+import threading
 import time
 from typing import Any, Protocol
 
@@ -20,6 +21,7 @@ from miatx.hal.errors import DeviceOpenError, InputError
 _RETRY_S = 0.25
 _POLL_S = 0.0005  # for ports that cannot be waited on
 _READ_BYTES = 4096
+_TCP_PORTS = range(1, 65536)
 
 
 class Port(Protocol):
@@ -38,8 +40,10 @@ def open_port(address: str, baud: int) -> Port:
     """Open ``/dev/ttyUSB0``, ``COM3``, ``socket://HOST:PORT`` or ``listen://[HOST:]PORT``."""
     if address.startswith("listen://"):
         return ListeningPort(address)
-    if address.startswith(("socket://", "rfc2217://")) and not re.search(r"://.+:\d+", address):
-        raise InputError(f"{address} needs a host and a port, as in socket://127.0.0.1:5600.")
+    if address.startswith(("socket://", "rfc2217://")):
+        found = re.fullmatch(r"\w+://[^/?]+:(\d{1,5})([/?].*)?", address)
+        if not found or int(found[1]) not in _TCP_PORTS:
+            raise InputError(f"{address} needs a host and a port, as in socket://127.0.0.1:5600.")
     return SerialPort(address, baud)
 
 
@@ -48,12 +52,14 @@ def _time_left(deadline_s: float) -> float:
 
 
 class SerialPort:
+    """A port of pyserial's. It is reopened on a thread, since a URL can take seconds to open."""
+
     def __init__(self, url: str, baud: int) -> None:
         self.fault: str | None = None
         self._url, self._baud = url, baud
         self._serial: Any = None
         self._waitable = False
-        self._retry_s = 0.0
+        self._closed = threading.Event()
         try:
             self._open()
         except ValueError as error:
@@ -62,38 +68,35 @@ class SerialPort:
                 "socket://HOST:PORT or listen://PORT."
             ) from None
         except OSError as error:
-            self._fail(error)
             if not url.startswith("socket://"):  # a server may simply not have started yet
-                raise DeviceOpenError(f"{self.fault} {_mend(error)}") from None
+                raise DeviceOpenError(f"{self._describe(error)} {_mend(error)}") from None
+            self._fail(error)
 
     def write(self, data: bytes) -> None:
-        try:
-            if self._is_up():
+        # A full line loses the frame, which a later one repairs. A broken line is left for the
+        # next read to notice, since the far end's last words may still be waiting in it.
+        if self._serial is not None:
+            with contextlib.suppress(OSError):
                 self._serial.write(data)
-        except serial.SerialTimeoutException:
-            pass  # nobody is draining the line, and a later report repairs this one
-        except OSError as error:
-            self._fail(error)
 
     def read(self, deadline_s: float) -> bytes:
         while True:
-            try:
-                up = self._is_up()
-                if up and self._waitable:
-                    select.select([self._serial], [], [], _time_left(deadline_s))
-                if up and (data := self._serial.read(_READ_BYTES)):
-                    return bytes(data)
-            except OSError as error:
-                self._fail(error)
+            if self._serial is not None:
+                try:
+                    if self._waitable:
+                        select.select([self._serial], [], [], _time_left(deadline_s))
+                    if data := self._serial.read(_READ_BYTES):
+                        return bytes(data)
+                except OSError as error:
+                    self._fail(error)
             if not _time_left(deadline_s):
                 return b""
             time.sleep(min(_POLL_S, _time_left(deadline_s)))
 
     def close(self) -> None:
+        self._closed.set()
         port, self._serial = self._serial, None
-        if port is not None:
-            with contextlib.suppress(OSError):
-                port.close()
+        _close(port)
 
     def _open(self) -> None:
         # Waiting is done here, against the deadline: pyserial's time-out restarts with each read.
@@ -111,17 +114,33 @@ class SerialPort:
             self._waitable = port.fileno() >= 0
         except io.UnsupportedOperation:
             self._waitable = False
-        self._serial, self.fault = port, None
-
-    def _is_up(self) -> bool:
-        if self._serial is None and time.monotonic() >= self._retry_s:
-            self._open()
-        return self._serial is not None
+        self.fault = None
+        self._serial = port
+        if self._closed.is_set():  # meanwhile
+            self.close()
 
     def _fail(self, error: OSError) -> None:
-        self.close()
-        self.fault = f"the feedback port {self._url} is unusable: {error.strerror or error}."
-        self._retry_s = time.monotonic() + _RETRY_S
+        broken, self._serial, self.fault = self._serial, None, self._describe(error)
+        threading.Thread(target=self._reopen, args=(broken,), daemon=True).start()
+
+    def _reopen(self, broken: Any) -> None:
+        _close(broken)
+        while not self._closed.wait(_RETRY_S):
+            try:
+                return self._open()
+            except Exception as error:  # a device that is half there raises termios.error too
+                self.fault = self._describe(error)
+        return None
+
+    def _describe(self, error: Exception) -> str:
+        cause = getattr(error, "strerror", None) or error
+        return f"the feedback port {self._url} is unusable: {cause}."
+
+
+def _close(port: Any) -> None:
+    if port is not None:
+        with contextlib.suppress(OSError):
+            port.close()
 
 
 def _mend(error: OSError) -> str:
@@ -137,9 +156,9 @@ class ListeningPort:
 
     def __init__(self, address: str) -> None:
         found = re.fullmatch(r"listen://(?:(.*):)?(\d{1,5})", address)
-        if not found or not 0 < int(found[2]) < 65536:
+        if not found or int(found[2]) not in _TCP_PORTS:
             raise InputError(f"cannot read {address}. Write listen://PORT or listen://HOST:PORT.")
-        host = (found[1] or "127.0.0.1").strip("[]")
+        host = (found[1] or "").strip("[]") or "127.0.0.1"
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             self._server = socket.create_server((host, int(found[2])), family=family)

@@ -1,5 +1,6 @@
 """What the two ends of a transfer share: numbering, settings, and the feedback line."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,6 +25,11 @@ from miatx.link.header import PACKET_NUMBERS, Header
 from miatx.link.rateless import PacketDecoder, PacketEncoder
 
 HEARTBEAT_S = 0.25
+_SILENCE_S = 8 * HEARTBEAT_S
+_FAREWELLS = 3  # copies of an end's last word, which nothing acknowledges
+_LAST_WORDS = (Phase.SATISFIED, Phase.ABANDONED, Phase.FAILED)
+_NOISY_FRAMES = 4  # damaged in a row; joining mid-stream damages one
+_BITS_PER_BYTE = 10  # with the start and stop bits
 
 
 def packet_number(index: int) -> int:
@@ -61,15 +67,29 @@ def warm_up(format: BurstFormat, sample_rate_hz: int) -> None:
             decoder.decode()
 
 
+def _check_baud(baud: int, slot_s: float) -> None:
+    """On a line that cannot keep up, each frame is later than the last, until none is of use."""
+    report = encode(BurstReport(0, 0, 0, False, 0, 0))
+    status = encode(Status(Phase.SENDING, 0, 0, 0, 0, 0))
+    needed = _BITS_PER_BYTE * max(len(report) / slot_s, len(status) / HEARTBEAT_S)
+    if baud < needed:
+        raise InputError(
+            f"{baud} baud cannot carry the feedback of {slot_s * 1000:g} ms slots. "
+            f"Raise radio.baud to at least {math.ceil(needed)}."
+        )
+
+
 class Line:
     """One end of the feedback line. It checks that the far end has the same settings."""
 
     def __init__(self, port: Port, clock: Clock, scenario: Scenario, *, sender: bool) -> None:
         modem, radio = scenario.waveform()
+        _check_baud(radio.baud, radio.slot_s)
         self.heard_s: float | None = None  # when the far end last spoke
         self._port, self._clock, self._sender = port, clock, sender
         self._reader = FrameReader()
-        self._spoke_s = -np.inf
+        self._spoke_s = -math.inf
+        self._damaged_when_heard = 0
         self._settings = (
             radio.settings.frequency_hz,
             radio.settings.sample_rate_hz,
@@ -81,15 +101,19 @@ class Line:
     def heartbeat_due(self) -> bool:
         return self._clock.now() - self._spoke_s >= HEARTBEAT_S
 
+    @property
+    def silent(self) -> bool:
+        """Whether the far end has missed several heartbeats."""
+        return self.heard_s is None or self._clock.now() - self.heard_s > _SILENCE_S
+
     def report(self, report: BurstReport) -> None:
         self._write(encode(report))
 
     def announce(
         self, phase: Phase, transfer: int, budget_share: float = 0.0, missed_deadlines: int = 0
     ) -> None:
-        self._write(
-            encode(Status(phase, transfer, *self._settings, budget_share, missed_deadlines))
-        )
+        frame = encode(Status(phase, transfer, *self._settings, budget_share, missed_deadlines))
+        self._write(frame * (_FAREWELLS if phase in _LAST_WORDS else 1))
 
     def read(self, deadline_s: float) -> Iterator[BurstReport | Status]:
         """The far end's messages in the next bytes to arrive."""
@@ -101,7 +125,7 @@ class Line:
                 )
             from_sender = isinstance(message, Status) and message.phase.from_sender
             if from_sender != self._sender:  # else it is our own echo
-                self.heard_s = self._clock.now()
+                self.heard_s, self._damaged_when_heard = self._clock.now(), self._reader.damaged
                 if isinstance(message, Status):
                     self._compare(message)
                 yield message
@@ -111,7 +135,7 @@ class Line:
         other = "receive" if self._sender else "send"
         if self._port.fault:
             return f"Now {self._port.fault} Check the cable and that `miatx {other}` is running."
-        if self._reader.damaged > 3:
+        if self._reader.damaged - self._damaged_when_heard >= _NOISY_FRAMES:
             return "The feedback line carries noise. Check that both ends use the same baud rate."
         return f"The feedback line is silent. Check its cable and that `miatx {other}` is running."
 

@@ -2,7 +2,7 @@
 
 - Only a packet that passes its CRC, seeded with its transfer and its index, reaches the file.
 - A burst of the packet before is acknowledged again, since its ACK may have been lost.
-- Any other burst is a stranger and changes nothing, unless it proves to be a new transfer.
+- A burst of any transfer but the announced one changes nothing, so nobody else's file arrives.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,7 @@ from miatx.link.protocol import packet_number, packet_tag
 from miatx.link.rateless import PacketDecoder
 from miatx.link.stream import Joiner
 
-# Where the line does not name the transfer, this many strangers in a row mean a new sender.
-_STRANGERS_TO_SWITCH = 8
+_MAX_MISPLACED = 8  # bursts in a row; fewer may be stale ones out of a radio's queue
 _MAX_FRESH_STARTS = 20
 
 
@@ -30,23 +29,27 @@ class Lost:
 class Reassembler:
     def __init__(self, burst_bits: int, joiner: Joiner) -> None:
         self.transfer: int | None = None
-        self.announced: int | None = None  # the transfer that the sender names on the line
+        self.announced: int | None = None  # the transfer to follow; if None, the first to begin
         self.packets = 0
         self._burst_bits, self._joiner = burst_bits, joiner
         self._decoder: PacketDecoder | None = None
-        self._length = self._strangers = self._fresh_starts = self._acked_bits = 0
+        self._length = self._misplaced = self._fresh_starts = self._acked_bits = 0
 
     def take(self, burst: Burst) -> BurstReport | Lost | None:
         """The answer to a burst, if it deserves one."""
         header = burst.header
-        if not self._fits(header):
-            if not self._is_new_sender(header):
-                return None
+        wanted = self.transfer if self.announced is None else self.announced
+        if wanted not in (None, header.transfer):
+            return None
+        if header.transfer != self.transfer and not self._joiner.complete:
             if header.packet:
                 return Lost(header.transfer)
-            self.transfer, self.packets, self._decoder = header.transfer, 0, None
-            self._joiner.restart()
-        self._strangers = 0
+            self._begin(header.transfer)
+        if not self._fits(header):
+            self._misplaced += 1
+            astray = self._misplaced >= _MAX_MISPLACED and not self._joiner.complete
+            return Lost(header.transfer) if astray else None
+        self._misplaced = 0
 
         ack, bits = True, self._acked_bits
         if header.packet == packet_number(self.packets):
@@ -59,12 +62,9 @@ class Reassembler:
         previous = self.packets > 0 and header.packet == packet_number(self.packets - 1)
         return header.transfer == self.transfer and (current or previous)
 
-    def _is_new_sender(self, header: Header) -> bool:
-        if self._joiner.complete or self.announced not in (None, header.transfer):
-            return False
-        self._strangers += 1
-        vouched = self.transfer is None or self.transfer != header.transfer == self.announced
-        return vouched or self._strangers >= _STRANGERS_TO_SWITCH
+    def _begin(self, transfer: int) -> None:
+        self.transfer, self.packets, self._decoder, self._fresh_starts = transfer, 0, None, 0
+        self._joiner.restart()
 
     def _combine(self, burst: Burst) -> tuple[bool, int]:
         header = burst.header

@@ -1,5 +1,6 @@
 """The receiving end of a file transfer: samples in, reports out."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,12 +10,13 @@ from miatx.hal.errors import DeviceError, LinkError
 from miatx.hal.feedback import BurstReport, Phase, Status
 from miatx.hal.radio import Receiver, Samples
 from miatx.link.demodulator import Burst, Demodulator
-from miatx.link.protocol import HEARTBEAT_S, Line, burst_format
+from miatx.link.protocol import Line, burst_format
 from miatx.link.reassembly import Lost, Reassembler
 from miatx.link.stream import Joiner
 
 _LINE_POLL_S = 0.05  # the sender only ever sends heartbeats
 _RADIO_RETRY_S = 0.05
+_CONFIRM_EVERY_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class FileReceiver:
         self._demodulator = Demodulator(format, scenario.waveform()[1].settings.sample_rate_hz)
         self._radio, self._line, self._clock = radio, line, clock
         self._joiner, self._listeners = joiner, listeners
-        self._burst_s: float | None = None
+        self._sign_s: float | None = None  # of the sender's last heartbeat or burst
         self._poll_s = 0.0
 
     def step(self) -> None:
@@ -55,13 +57,14 @@ class FileReceiver:
         self.attend_line()
         answered: list[tuple[Burst, BurstReport | None]] = []
         for burst in self._demodulator.feed(samples):
-            answer = self.reassembler.take(burst)
+            # Until a sender has named its transfer on the line, any burst is a stranger's.
+            answer = self.reassembler.take(burst) if self.sender else None
             if isinstance(answer, Lost):
                 self._line.announce(Phase.LOST, answer.transfer)
                 answer = None
             elif answer is not None:
                 self._line.report(answer)
-                self._burst_s = self._clock.now()
+                self._sign_s = self._clock.now()
             answered.append((burst, answer))
         for listen in self._listeners:
             listen(Reception(samples, answered))
@@ -76,50 +79,62 @@ class FileReceiver:
 
     def receive(self, wait_s: float, timeout_s: float) -> None:
         """Wait up to ``wait_s`` for a sender, and step until the file is whole."""
-        began_s = radio_s = self._clock.now()
+        began_s = self._clock.now()
         while not self._joiner.complete:
             try:
                 self.step()
-                radio_s = self._clock.now()
-            except DeviceError:
-                if self._clock.now() - radio_s > timeout_s:
-                    raise
-                self._clock.sleep_until(self._clock.now() + _RADIO_RETRY_S)
-                self.attend_line()
-            signs_s = [sign for sign in (self._burst_s, self._line.heard_s) if sign is not None]
-            patience_s = timeout_s if signs_s else wait_s
-            if self._clock.now() - max(signs_s, default=began_s) > patience_s:
-                problem = "the sender fell silent for" if signs_s else "no sender was heard in"
+            except DeviceError as error:
+                self._await_radio(error, timeout_s)
+            if self._sign_s is None:
+                problem, since_s, patience_s = "no sender was heard in", began_s, wait_s
+            else:
+                problem, since_s, patience_s = "the sender fell silent for", self._sign_s, timeout_s
+            if self._clock.now() - since_s > patience_s and not self._joiner.complete:
                 raise LinkError(f"{problem} {patience_s:g} s. {self._line.explain_silence()}")
 
     def confirm(self, linger_s: float) -> None:
         """Say that the file is in place until the sender has heard, so that it is not stranded."""
         give_up_s = self._clock.now() + linger_s
-        while True:
-            self._announce(Phase.DELIVERED)
-            again_s = min(self._clock.now() + HEARTBEAT_S / 5, give_up_s)
-            while self._clock.now() < again_s:
-                self._listen(again_s)
-            current = (Phase.SENDING, self.reassembler.transfer)
-            if again_s >= give_up_s or (self.sender and self.sender[:2] != current):
-                return
+        transfer = self.reassembler.transfer or 0
+        with contextlib.suppress(LinkError):  # a later sender's trouble cannot undo this file
+            while True:
+                self._line.announce(Phase.DELIVERED, transfer)
+                again_s = min(self._clock.now() + _CONFIRM_EVERY_S, give_up_s)
+                while self._clock.now() < again_s:
+                    self._listen(again_s)
+                still_sending = self.sender and self.sender[:2] == (Phase.SENDING, transfer)
+                if again_s >= give_up_s or not still_sending:
+                    return
 
     def give_up(self) -> None:
         self._announce(Phase.FAILED)
 
+    def _await_radio(self, error: DeviceError, timeout_s: float) -> None:
+        """Keep the line alive until the radio answers. If the sender leaves, the radio is why."""
+        give_up_s = self._clock.now() + timeout_s
+        with contextlib.suppress(LinkError):
+            while self._clock.now() < give_up_s:
+                self._clock.sleep_until(self._clock.now() + _RADIO_RETRY_S)
+                self.attend_line()
+                with contextlib.suppress(DeviceError):
+                    self._radio.read()
+                    return
+        raise error
+
     def _announce(self, phase: Phase) -> None:
-        known = (self.reassembler.announced, self.reassembler.transfer)
-        if phase is Phase.DELIVERED:
-            known = known[::-1]
-        self._line.announce(phase, next((t for t in known if t is not None), 0))
+        self._line.announce(phase, self.reassembler.announced or 0)
 
     def _listen(self, deadline_s: float) -> None:
         for status in self._line.read(deadline_s):
             if not isinstance(status, Status):
                 continue
+            known = status.transfer == self.reassembler.announced
             if status.phase is Phase.SENDING:
-                self.sender, self.reassembler.announced = status, status.transfer
-            elif status.transfer in (self.reassembler.announced, self.reassembler.transfer):
+                self.sender, self._sign_s = status, self._clock.now()
+                self.reassembler.announced = status.transfer
+                if not known and not self._joiner.complete:
+                    self._announce(Phase.LISTENING)  # the sender is waiting for this
+            elif known:
                 self.sender = status
                 if not self._joiner.complete:
                     raise LinkError("the sender gave up. See its message, and then start again.")

@@ -1,6 +1,7 @@
 """The transmitting end of a file transfer: the slot loop's transmitter and feedback source."""
 
 import contextlib
+import itertools
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +18,6 @@ from miatx.link.rateless import PacketEncoder
 from miatx.link.stream import Cutter
 
 _MAX_RESTARTS = 5
-_FAREWELLS = 3  # copies of the last word, which nothing acknowledges
 
 
 class _ReceiverLostError(Exception):
@@ -53,18 +53,18 @@ class Sender:
     def send(self, wait_s: float, timeout_s: float, observers: Sequence[Observer] = ()) -> None:
         """Wait up to ``wait_s`` for a receiver, and then transfer the file."""
         try:
-            self._await(lambda: self._listening, wait_s, "no receiver answered")
+            self._greet(wait_s)
             started_s = self._clock.now()
-            self._run(observers)
+            self._run(timeout_s, observers)
             self.duration_s = self._clock.now() - started_s
             self._await(
                 lambda: self._delivered,
                 timeout_s,
                 "every packet arrived, but the receiver did not confirm the file",
+                "It was restarted before it could. Send again.",
             )
         finally:
-            for _ in range(_FAREWELLS):
-                self._announce(Phase.SATISFIED if self._delivered else Phase.ABANDONED)
+            self._announce(Phase.SATISFIED if self._delivered else Phase.ABANDONED)
 
     def next_packet(self) -> int | None:
         if not self._cutter.stream_left:
@@ -99,39 +99,57 @@ class Sender:
             self._announce(Phase.SENDING)
 
     def read(self, deadline_s: float) -> Report | None:
-        while not self._reports:
+        while not (self._reports or self._delivered):
             self._listen(deadline_s)
             if self._clock.now() >= deadline_s:
                 break
-        return self._reports.popleft() if self._reports else None
+        if self._reports:
+            return self._reports.popleft()
+        return Report(self._slot, 0, None, True) if self._delivered else None  # for a lost ACK
 
     def explain_silence(self) -> str:
         if self._radio_error is not None:
             return f"The transmitter failed: {self._radio_error}"
-        if self._line.heard_s is None or self._clock.now() - self._line.heard_s > 8 * HEARTBEAT_S:
+        if self._line.silent:
             return self._line.explain_silence()
         return (
-            "The receiver is running but hears too little. Check the antennas or the cable, "
-            "raise the power, or allow longer fades with --timeout."
+            "The receiver is running but hears too little. Check its radio and the antennas or "
+            "the cable, raise the power, or allow longer fades with --timeout."
         )
 
-    def _run(self, observers: Sequence[Observer]) -> None:
-        for _ in range(_MAX_RESTARTS):
+    def _greet(self, patience_s: float) -> None:
+        """Name the transfer until the receiver names it back: it ignores any other's bursts."""
+        self._listening = False
+        self._announce(Phase.SENDING)
+        self._await(
+            lambda: self._listening,
+            patience_s,
+            "no receiver answered",
+            "One is running but cannot hear this end. Wire the feedback line in both directions.",
+        )
+
+    def _run(self, timeout_s: float, observers: Sequence[Observer]) -> None:
+        for restarts in itertools.count():
             with contextlib.suppress(_ReceiverLostError):
                 return self._loop.run(self, self, observers)
+            if restarts == _MAX_RESTARTS:
+                break
             logging.getLogger(__name__).warning("The receiver lost its place; starting again.")
             self._transfer = (self._transfer + 1) % TRANSFER_IDS
             self._index = -1
             self._reports.clear()
             self._cutter.rewind()
-            self._announce(Phase.SENDING)
+            self._greet(timeout_s)
         raise LinkError("the receiver keeps losing its place. See why it restarts.")
 
-    def _await(self, done: Callable[[], bool], patience_s: float, problem: str) -> None:
+    def _await(
+        self, done: Callable[[], bool], patience_s: float, problem: str, mend_if_heard: str
+    ) -> None:
         give_up_s = self._clock.now() + patience_s
         while not done():
             if self._clock.now() >= give_up_s:
-                raise LinkError(f"{problem} in {patience_s:g} s. {self._line.explain_silence()}")
+                mend = self._line.explain_silence() if self._line.silent else mend_if_heard
+                raise LinkError(f"{problem} in {patience_s:g} s. {mend}")
             if self._line.heartbeat_due:
                 self._announce(Phase.SENDING)
             with contextlib.suppress(_ReceiverLostError):
@@ -144,22 +162,21 @@ class Sender:
 
     def _listen(self, deadline_s: float) -> None:
         for message in self._line.read(deadline_s):
+            if message.transfer != self._transfer:
+                continue
             if isinstance(message, Status):
                 self._take_status(message)
-            elif message.transfer == self._transfer:
+            else:
                 self._take_report(message)
 
     def _take_status(self, status: Status) -> None:
-        self._listening |= status.phase in (Phase.LISTENING, Phase.LOST)
-        if status.transfer != self._transfer or self._index < 0:
-            return
+        self._listening |= status.phase is Phase.LISTENING
         if status.phase is Phase.LOST:
             raise _ReceiverLostError
         if status.phase is Phase.FAILED:
             raise LinkError("the receiver gave up. See its message, and then send again.")
         if status.phase is Phase.DELIVERED and not self._cutter.stream_left:
             self._delivered = True
-            self._reports.append(Report(self._slot, 0, None, True))  # stands in for a lost ACK
 
     def _take_report(self, report: BurstReport) -> None:
         age = (self._slot - report.slot) % SLOT_NUMBERS

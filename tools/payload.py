@@ -60,8 +60,19 @@ def _open_destination(output: Destination | None) -> Iterator[IO[bytes]]:
         yield spool
         if output is not None:
             spool.seek(0)
-            shutil.copyfileobj(spool, output)
-            output.flush()
+            _pour(spool, output)
+
+
+def _pour(file: IO[bytes], stream: IO[bytes]) -> None:
+    stream.flush()
+    if isinstance(getattr(stream, "raw", stream), io.FileIO):
+        # Through a buffer of our own. Standard output's would fail again at exit, and under
+        # `python -u` there is none to finish a short write.
+        with open(stream.fileno(), "wb", closefd=False) as own:
+            shutil.copyfileobj(file, own)
+    else:
+        shutil.copyfileobj(file, stream)
+        stream.flush()
 
 
 @contextlib.contextmanager
