@@ -142,7 +142,7 @@ def check_table(table: PolicyTable, scenario: Scenario) -> None:
 # What json, zipfile, numpy and msgspec raise on a damaged file.
 _DAMAGE = (
     ValueError,
-    KeyError,
+    LookupError,
     EOFError,
     OSError,
     OverflowError,

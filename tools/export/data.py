@@ -54,7 +54,7 @@ def mat_file(table: PolicyTable) -> bytes:
         if array.dtype.kind == "i" and np.abs(array).max() <= 2**53:
             arrays[name] = array.astype(np.float64)
     file = io.BytesIO()
-    savemat(file, arrays)
+    savemat(file, arrays)  # type: ignore[arg-type]  # the stubs leave out open files
     return _MAT_TITLE + file.getvalue()[len(_MAT_TITLE) :]  # scipy's title holds the time
 
 

@@ -57,7 +57,7 @@ def export(
     policy: Policy = "dp",
     table: PolicyTable | None = None,
 ) -> Export:
-    """Write the policy table as ``.csv``, ``.json``, ``.npz``, ``.mat``, ``.mem``, ``.vh`` or ``.h``.
+    """Write the policy table as .csv, .json, .npz, .mat, .mem, .vh or .h.
 
     ``prefix`` begins every name in C and Verilog. ``max_bytes`` limits the C header's constant
     data, and gives the same smaller table in every format. ``table`` saves solving again.
@@ -100,10 +100,8 @@ def export(
 
 
 def describe_export(result: Export, name: str) -> list[str]:
-    lines = [
-        f"Wrote {name}: {result.table_rows:,} rows by {result.table_cells} queue cells, "
-        f"in {result.file_bytes:,} bytes."
-    ]
+    shape = f"{result.table_rows:,} row{'s' * (result.table_rows > 1)} by {result.table_cells}"
+    lines = [f"Wrote {name}: {shape} queue cells, in {result.file_bytes:,} bytes."]
     if result.table_bytes < result.full_table_bytes:
         share = result.delay_cost_slots / (result.delay_slots - result.delay_cost_slots)
         lines += [

@@ -126,7 +126,7 @@ def _rows(table: PolicyTable) -> tuple[Array, list[Array], int]:
     """The lists of steps, the smaller of two indexes into them, and the longest list."""
     rows = table.levels.reshape(len(table.levels), -1).T
     first_rows = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
-    rises = -np.diff(rows[first_rows].astype(np.int16), axis=1)[:, ::-1] % len(table.powers)
+    rises = np.mod(np.diff(rows[first_rows, ::-1].astype(np.int16)), len(table.powers))
     edges = np.arange(rows.shape[1] - 1, 0, -1).astype(np.uint8)
     steps, starts, first_steps = bytearray(), dict[bytes, int](), []
     for counts in rises:

@@ -36,9 +36,10 @@ def parameters(table: PolicyTable, prefix: str) -> bytes:
         number = f"{bits}'sd{value}" if name == "START_QUEUE" else str(value)
         lines.append(f"localparam {upper}_{name} = {number}; // {meaning}")
     for array in table_lists(table):
+        sign, top = "signed" if array.signed_bits else "unsigned", array.size_bytes * 8 - 1
         lines += [
-            f"// {array.meaning} Items of {array.bits} bits, {'' if array.signed_bits else 'un'}signed.",
-            f"localparam [{len(array.values) * array.bits - 1}:0] {upper}_{array.name.upper()} = {{",
+            f"// {array.meaning} Items of {array.bits} bits, {sign}.",
+            f"localparam [{top}:0] {upper}_{array.name.upper()} = {{",
             _items(array.values, array.bits),
             "};",
         ]
