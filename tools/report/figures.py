@@ -36,6 +36,8 @@ def draw_queue(figure: Figure, series: Sequence[Series]) -> None:
             bound = bins.extremes(run.log["queue_bound"])[1]
             axes.plot(bins.x, bound, "--", color=colour, linewidth=0.8)
     queue.plot([], [], "--", color=INK, linewidth=0.8, label="bound")
+    queue.update_datalim([(0, 0)])
+    queue.autoscale_view()
     queue.set_ylabel("Virtual queue")
     energy.set_ylabel("Energy beyond\nthe budget")
     energy.set_xlabel("Slot")

@@ -15,10 +15,11 @@ _LEAST_BATCHES = 4
 _LEAST_BATCH_PACKETS = 5
 _COHERENCE_TIMES_PER_BATCH = 3
 _LEAST_HEARD_SHARE = 0.6
+_MOST_LATE_SHARE = 0.25
 _REPLAYED_PACKETS = 200_000
 
-# A difference counts if it is both this large and beyond three standard errors.
-_SIGMAS = 3
+# A difference counts if it is both this large and beyond four standard errors.
+_SIGMAS = 4
 _SNR_DB = 0.5
 _DEPTH = 0.1
 _CORRELATION = 0.25
@@ -29,10 +30,10 @@ class Measurements:
     def __init__(self, log: Log) -> None:
         self.log, self._scenario = log, log.scenario
         self._model = log.scenario.channel.states()
-        self._level = np.minimum(log["level"], len(log.scenario.levels) - 1).astype(np.int64)
-        self.heard = ~np.isnan(log["snr_db"])
-        self.power_db = to_db(log["power"])
-        self.channel_db = log["snr_db"] - self.power_db  # the SNR at power 1
+        self.level = np.minimum(log["level"], len(log.scenario.levels) - 1).astype(np.int64)
+        power_db = np.where(log["power"] > 0, to_db(log["power"]), np.nan)
+        self.channel_db = log["snr_db"] - power_db  # the SNR at power 1
+        self.heard = ~np.isnan(self.channel_db)
         self.slots = int(log["slot"][-1]) + 1
         self.missing_slots = max(self.slots - log["slot"].size, 0)
         # A sender that starts again loses a slot's record. More than that means a filtered log.
@@ -105,12 +106,14 @@ class Measurements:
         if not log.from_receiver:
             follows &= np.diff(log["slot"], prepend=-1) == 1
         known = self.heard & (first | follows) & (log["missed"] == 0) & (gained >= 0)
-        modelled, _ = self._outcomes(self.channel_db[known], self._level[known])
+        modelled, _ = self._outcomes(self.channel_db[known], self.level[known])
         return log["snr_db"][known], gained[known], modelled
 
     def differences(self) -> list[str]:
         """The ways in which the run did not meet what its scenario describes."""
         found = self._channel_differences()
+        if (missed := self.log["missed"].sum()) > _SHARE * self.slots:
+            found.append(f"{missed:,.0f} deadlines were missed, where it counts on prompt reports")
         scenario, lengths = self._scenario, self.log["length"][self.packet_ends][:-1]
         if lengths.size:  # without a file's last packet, which is a remnant
             units = np.array([scenario.length_units(length) for length in scenario.lengths])
@@ -152,20 +155,22 @@ class Measurements:
         """The SNR at power 1 in every slot.
 
         Leaving out the unheard slots would flatter the channel. Each is given the model's mean
-        for a burst that is missed at its level; or less, if a slow channel was weaker around it.
+        for a burst that is missed at its level. In a slow fade that is too high, and the least
+        such value of the whole silence is too low, so it takes the middle of the two in decibels.
         """
-        if not self.has_every_slot or not self.heard.any():
+        late = np.append(self.log["missed"][1:], 0) > 0  # perhaps heard, but reported too late
+        if not self.has_every_slot or not self.heard.any() or late.mean() > _MOST_LATE_SHARE:
             return None
         index = np.arange(self.heard.size)
         between = from_db(np.interp(index, index[self.heard], self.channel_db[self.heard]))
         _, heard = self._scenario.slot_outcomes(self._model.snr)
         missed = self._model.probabilities[:, None] * (1 - heard)
-        possible = missed.sum(axis=0) > 0
-        typical = (self._model.snr @ missed / np.where(possible, missed.sum(axis=0), 1))[
-            self._level
-        ]
-        guess = np.minimum(typical, between) if self._model.has_memory else typical
-        late = np.append(self.log["missed"][1:], 0) > 0  # heard, but reported in the next slot
+        by_level = self._model.snr @ missed / np.maximum(missed.sum(axis=0), 1e-12)
+        guess = np.where(self.heard | late, np.inf, by_level[self.level])
+        if self._model.has_memory:
+            starts = np.union1d(0, index[self.heard])
+            least = np.minimum.reduceat(guess, starts).repeat(np.diff(starts, append=index.size))
+            guess = np.sqrt(np.minimum(guess, between) * np.minimum(least, between))
         return np.where(self.heard | late, between, guess)
 
     def _outcomes(

@@ -147,7 +147,8 @@ def _comparison(series: list[Series], verdicts: list[Verdict]) -> str:
         note = "The runs share their scenario and their seed."
     return (
         '<div class="scroll"><table><tr><th>Log</th><th>Mean delay (slots)</th>'
-        f"<th>Against {series[base].label}</th><th>99th percentile</th><th>Power of budget</th></tr>"
+        f"<th>Against {series[base].label}</th><th>99% took at most</th>"
+        "<th>Power, of the budget</th></tr>"
         f'{"".join(rows)}</table></div><p class="facts">{note}</p>'
     )
 
@@ -256,8 +257,8 @@ def _settings(series: Series) -> str:
             lines += ["", f"[{name}]"]
             lines += [f"{key} = {_value(value)}" for key, value in section.items()]
     listing = "\n".join(map(_text, lines))
-    name = _text(series.run.log.name)
-    return f"<details><summary>The scenario of <bdi>{name}</bdi></summary><pre>{listing}</pre></details>"
+    summary = f"The scenario of <bdi>{_text(series.run.log.name)}</bdi>"
+    return f"<details><summary>{summary}</summary><pre>{listing}</pre></details>"
 
 
 def _value(value: object) -> str:

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from miatx.controller.channel import Floats
 from miatx.controller.scenario import Scenario
@@ -207,7 +208,7 @@ class _Table:
         return [cell.strip() for cell in cells]
 
 
-def _wrong(rows: Floats) -> "np.typing.NDArray[np.bool_]":
+def _wrong(rows: Floats) -> NDArray[np.bool_]:
     wrong = np.where(np.isnan(rows), ~_MAY_BE_EMPTY, np.abs(rows) > _LARGEST)
     counts = rows[:, _COUNTS]
     wrong[:, _COUNTS] |= (counts < 0) | (counts != np.floor(counts))

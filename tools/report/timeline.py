@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from miatx.controller.channel import to_db
+from miatx.controller.channel import Floats, from_db, to_db
 from miatx.tools.plot_style import GREY, INK
 from miatx.tools.report.drawing import Bins, legend_above, reference_line, short_ticks, unit_of
 from miatx.tools.report.measuring import Measurements
 
 _ZOOM_PACKETS = 14
-_ZOOM_SLOTS = (60, 240)
+_ZOOM_SLOTS = (60, 160)
 
 
 def choose_stretch(runs: Sequence[Measurements], first_slot: int | None) -> tuple[int, int]:
@@ -27,8 +27,8 @@ def choose_stretch(runs: Sequence[Measurements], first_slot: int | None) -> tupl
         first_slot = 0
         if window[0].size:
             count = np.bincount(window[1])
-            score = count.astype(np.float64) ** 2  # unheard slots have little to show
-            for values in (run.channel_db[shared], run.power_db[shared]):
+            score = count.astype(np.float64)  # unheard slots have little to show
+            for values in (run.channel_db[shared], _levels_db(run)[run.level][shared]):
                 mean = np.bincount(window[1], values) / count
                 score *= 1 + np.sqrt(
                     np.bincount(window[1], (values - mean[window[1]]) ** 2) / count
@@ -39,12 +39,14 @@ def choose_stretch(runs: Sequence[Measurements], first_slot: int | None) -> tupl
 
 def draw_whole(figure: Figure, run: Measurements, colour: str, stretch: tuple[int, int]) -> None:
     log, bins = run.log, Bins(run.log["slot"])
-    snr, level, information = _panels(figure)
-    for axes, decibels in ((snr, run.channel_db), (level, run.power_db)):
+    snr, level, information = _panels(figure, run)
+    for axes, decibels in ((snr, run.channel_db), (level, _levels_db(run)[run.level])):
         axes.fill_between(bins.x, *bins.extremes(decibels), color=colour, alpha=0.2, linewidth=0)
-        axes.plot(bins.x, to_db(bins.mean(10 ** (decibels / 10))), color=colour, linewidth=1)
+        mean = to_db(bins.mean(from_db(decibels)))
+        gaps = np.pad(np.isnan(mean), 1, constant_values=True)
+        alone = gaps[:-2] & gaps[2:]  # a line needs two points
+        axes.plot(bins.x, mean, ".-", color=colour, linewidth=1, markersize=2, markevery=alone)
     reference_line(snr, run.model_snr_db, "scenario's mean")
-    reference_line(level, float(to_db(log.scenario.budget)), "budget")
 
     scale, unit = unit_of(log)
     lengths = log["length"][run.packet_ends] * scale
@@ -52,7 +54,7 @@ def draw_whole(figure: Figure, run: Measurements, colour: str, stretch: tuple[in
     delivered[run.packet_ends] = lengths
     information.plot(bins.x, bins.extremes(np.cumsum(delivered))[1], color=colour, label="run")
     for delay, label, style in (
-        (log.header.optimal_delay_slots, "predicted optimum", "--"),
+        (log.header.optimal_delay_slots, "predicted: optimum", "--"),
         (log.header.constant_power_delay_slots, "constant power", ":"),
     ):
         if delay and lengths.size:
@@ -80,20 +82,21 @@ def draw_stretch(figure: Figure, run: Measurements, colour: str, stretch: tuple[
         spread[places] = values[rows]
         return spread
 
-    snr, level, information = _panels(figure)
+    snr, level, information = _panels(figure, run)
     channel_db = each_slot(run.channel_db)
     snr.plot(slots, channel_db, ".-", color=colour, linewidth=0.8, markersize=3, label="heard")
     if (unheard := slots[np.isnan(channel_db)]).size:
         marks: dict[str, Any] = {"transform": snr.get_xaxis_transform(), "markersize": 3}
         snr.plot(unheard, np.full(unheard.size, 0.05), "x", color=GREY, label="no report", **marks)
-    level.stairs(each_slot(run.power_db), edges, baseline=None, color=colour, linewidth=1.3)
-    reference_line(level, float(to_db(log.scenario.budget)), "budget")
+    level.stairs(
+        each_slot(_levels_db(run)[run.level]), edges, baseline=None, color=colour, linewidth=1.3
+    )
 
     filled, odd = each_slot(100 * log["information"] / log["length"]), each_slot(log["packet"]) % 2
     for parity, alpha in ((0, 0.75), (1, 0.4)):
         heights = np.where(odd == parity, filled, 0)
         information.stairs(heights, edges, fill=True, color=colour, alpha=alpha, linewidth=0)
-    acked = each_slot(log["ack"]) == 1
+    acked = np.isin(slots, log["slot"][run.packet_ends])
     information.plot(slots[acked], filled[acked], "v", color=INK, markersize=3, label="ACK")
     information.set_ylabel("Packet's\ninformation (%)")
     information.set_xlim(edges[0], edges[-1])
@@ -103,10 +106,19 @@ def draw_stretch(figure: Figure, run: Measurements, colour: str, stretch: tuple[
         legend_above(axes)
 
 
-def _panels(figure: Figure) -> tuple[Axes, Axes, Axes]:
+def _levels_db(run: Measurements) -> Floats:
+    """A level of 0 is drawn well below the next."""
+    levels = np.array(run.log.scenario.levels)
+    return to_db(np.where(levels > 0, levels, levels[levels > 0].min(initial=1) / 10))
+
+
+def _panels(figure: Figure, run: Measurements) -> tuple[Axes, Axes, Axes]:
     snr, level, information = figure.subplots(3, sharex=True)
     snr.set_ylabel("SNR at\npower 1 (dB)")
     level.set_ylabel("Level\n(dB)")
+    # The same range in every run of a scenario, whichever levels it used.
+    level.update_datalim([(0, power_db) for power_db in _levels_db(run)], updatex=False)
+    reference_line(level, float(to_db(run.log.scenario.budget)), "budget")
     information.set_xlabel("Slot")
     figure.align_ylabels()
     return snr, level, information

@@ -84,8 +84,11 @@ def delay_text(verdict: Verdict) -> str:
     if verdict.mean_delay_slots is None:
         return "none"
     error = verdict.delay_ci95_slots
-    digits = 3 if error and error < 0.02 else 2
-    return f"{verdict.mean_delay_slots:,.{digits}f}" + (f" ± {error:,.{digits}f}" if error else "")
+    return _slots(verdict.mean_delay_slots, error) + (f" ± {_slots(error, error)}" if error else "")
+
+
+def _slots(value: float, error: float | None) -> str:
+    return f"{value:,.3f}" if error and error < 0.02 else f"{value:,.2f}"
 
 
 def change_text(value: float, reference: float) -> str:
@@ -95,9 +98,13 @@ def change_text(value: float, reference: float) -> str:
     return f"{abs(change):.1%} {'more' if change > 0 else 'less'}"
 
 
+def _energy(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def _on_power(run: Measurements, verdict: Verdict) -> Finding:
     topic = "Power budget"
-    if verdict.mean_power is None:
+    if verdict.mean_power is None or verdict.max_excess is None or verdict.queue_bound is None:
         why = (
             "A receiver's log lacks the slots that it did not hear, and the queue. "
             "The sender's log has both."
@@ -108,8 +115,8 @@ def _on_power(run: Measurements, verdict: Verdict) -> Finding:
     share = verdict.mean_power / verdict.budget
     detail = (
         f"Mean power was {verdict.mean_power:.4g}, {share:.2%} of the budget of "
-        f"{verdict.budget:.4g}. The energy beyond the budget peaked at {verdict.max_excess:,.1f}; "
-        f"the guarantee allows {verdict.queue_bound:,.1f}."
+        f"{verdict.budget:.4g}. The energy beyond the budget peaked at {_energy(verdict.max_excess)}; "
+        f"the guarantee allows {_energy(verdict.queue_bound)}."
     )
     if not verdict.guarantee_kept:
         return Finding(topic, "bad", "Guarantee broken", detail)
@@ -132,14 +139,15 @@ def _on_delay(run: Measurements, verdict: Verdict) -> Finding:
             topic,
             "doubt",
             headline,
-            f"The prediction{f' of {predicted:,.2f}' if predicted else ''} does not apply, since "
-            f"the run differs from its scenario: {'; '.join(verdict.differences)}.",
+            f"The prediction{f' of {predicted:,.2f}' if predicted else ''} does not apply to this "
+            f"run: {'; '.join(verdict.differences)}.",
         )
     if predicted is None:
         why = "A receiver's log holds no prediction." if run.log.from_receiver else ""
         return Finding(topic, "plain", headline, why or "No packet was predicted to arrive.")
 
-    detail = f"The prediction is {predicted:,.2f}; this is {change_text(delay, predicted)}"
+    change = change_text(delay, predicted)
+    detail = f"The prediction is {_slots(predicted, error)}; this is {change}"
     tone: Literal["good", "doubt"] = "good"
     if error is None:
         tone, detail = "doubt", detail + ", but the run is too short to give a sampling error."
