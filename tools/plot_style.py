@@ -71,10 +71,10 @@ def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with ordinary numbers. Call it once the limits are final."""
     low, high = sorted(axis.get_view_interval())
     if high < 4 * low:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         axis.set_minor_locator(NullLocator())
     else:
-        steps = (1, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 150 * low else (1,)
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 170 * low else (1,)
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_minor_formatter(NullFormatter())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.9g}"))

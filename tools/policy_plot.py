@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
@@ -25,6 +25,7 @@ from miatx.tools.sweeping import resting_queue
 _MOST_COLUMNS = 1024  # about one for each pixel
 _MOST_LABELS = 16
 _STATE_QUANTILES = (0.15, 0.5, 0.85)
+_GAPS = {"wspace": 0.06, "hspace": 0.05}
 
 
 def plot_policy(
@@ -34,7 +35,7 @@ def plot_policy(
     file_format = style.plot_format(path)
     table = table or build_table(scenario)
     check_table(table, scenario)
-    size_in = (7.0, 5.4) if table.states > 1 else (5.0, 3.6)
+    size_in = (7.0, 5.6) if table.states > 1 else (5.0, 3.8)
     with style.styled_figure(*size_in, title) as figure:
         draw_policy(figure, scenario, table)
         write_whole(path, style.render(figure, file_format))
@@ -43,7 +44,7 @@ def plot_policy(
 def draw_policy(figure: Figure, scenario: Scenario, table: PolicyTable) -> None:
     count = len(table.powers)
     colours = ScalarMappable(
-        BoundaryNorm(np.arange(count + 1) - 0.5, count),
+        Normalize(-0.5, count - 0.5),
         matplotlib.colormaps[style.LEVEL_COLOURS].resampled(count),
     )
     resting = resting_queue(scenario, table)
@@ -51,13 +52,14 @@ def draw_policy(figure: Figure, scenario: Scenario, table: PolicyTable) -> None:
         panels = [figure.subplots()]
         _over_queue(panels[0], table, 0, resting, colours)
     else:
-        panels = list(figure.subplots(2, 2, sharex=True).flat)
+        panels = list(figure.subplots(2, 2, sharex=True, gridspec_kw=_GAPS).flat)
         channel = scenario.channel.states()
         snr_db = to_db(channel.snr)
         states = np.searchsorted(channel.probabilities.cumsum(), _STATE_QUANTILES)
         for axes, letter, state in zip(panels, "abc", states.tolist(), strict=False):
             _over_queue(axes, table, state, resting, colours)
-            axes.set_title(f"({letter}) Last SNR {_decibels(snr_db[state])} dB", loc="left")
+            name = f"({letter}) Last SNR at power 1: {_decibels(snr_db[state])} dB"
+            axes.set_title(name, loc="left")
         _over_state(panels[3], table, snr_db, resting, colours)
         panels[3].set_title("(d) With the queue settled", loc="left")
 
@@ -65,6 +67,8 @@ def draw_policy(figure: Figure, scenario: Scenario, table: PolicyTable) -> None:
     for axes in panels[-2:]:
         axes.set_xlabel(f"Remaining information ({unit})")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    if resting:
+        figure.legend(handles=panels[0].lines, loc="outside lower center", handlelength=3)
     bar = figure.colorbar(colours, ax=panels, aspect=30, pad=0.02)
     labelled = range(0, count, math.ceil(count / _MOST_LABELS))
     powers = [table.powers[level] for level in labelled]
@@ -75,7 +79,6 @@ def draw_policy(figure: Figure, scenario: Scenario, table: PolicyTable) -> None:
         labels, unit = [_decibels(to_db(p).item()) if p else "off" for p in powers], "dB"
     bar.set_ticks(labelled, labels=labels)
     bar.set_label(f"Power level ({unit})")
-    bar.minorticks_off()
 
 
 def _over_queue(
@@ -91,16 +94,9 @@ def _over_queue(
     style.plain_log_ticks(axes.yaxis)
     if resting:
         outline = [withStroke(linewidth=2, foreground=style.INK)]
-        axes.axhline(settled, color="white", lw=0.9, ls=(0, (4, 3)), path_effects=outline)
-        axes.annotate(
-            f"settles here (V = {table.v:g})",
-            (1, settled),
-            (-4, 5),
-            xycoords=axes.get_yaxis_transform(),
-            textcoords="offset points",
-            ha="right",
-            size=7.5,
-            bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.2},
+        label = f"Where the queue settles, with V = {table.v:g}"
+        axes.axhline(
+            settled, color="white", lw=0.9, ls=(0, (4, 3)), path_effects=outline, label=label
         )
 
 
@@ -109,7 +105,7 @@ def _over_state(
 ) -> None:
     """One row for each state that can be reported; those after unheard bursts are left out."""
     cell, count = bisect.bisect_right(table.queue_edges, resting) - 1, len(snr_db)
-    _paint(axes, np.arange(count + 1) - 0.5, table.levels[cell, :count], colours)
+    _paint(axes, np.linspace(-0.5, count - 0.5, count + 1), table.levels[cell, :count], colours)
     labelled = range(0, count, math.ceil(count / 8))
     axes.set_yticks(labelled, [_decibels(snr_db[state]) for state in labelled])
     axes.set_ylabel("Last SNR at power 1 (dB)")
@@ -122,9 +118,8 @@ def _paint(axes: Axes, rows: Floats, levels: NDArray[np.uint8], colours: ScalarM
     axes.grid(False)
     axes.spines[:].set_visible(True)
     # As vectors, the cells would make a file of megabytes with hairlines between them.
-    axes.pcolormesh(
-        columns, rows, levels[:, ::stride], norm=colours.norm, cmap=colours.cmap, rasterized=True
-    )
+    mesh = axes.pcolormesh(columns, rows, levels[:, ::stride], cmap=colours.cmap, rasterized=True)
+    mesh.set_clim(*colours.get_clim())
 
 
 def _decibels(value_db: float) -> str:

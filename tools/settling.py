@@ -17,8 +17,8 @@ from miatx.hal.clock import VirtualClock
 # Only overspending counts: a small V wastes part of the budget for ever, which shows as delay.
 MARGIN = 0.01
 
-_RUNS = 8
-_STUDENT_T = 2.365  # two-sided 95%, for that many runs
+_RUNS = 5
+_STUDENT_T = 2.776  # two-sided 95%, for that many runs
 _LEAST_SLOTS = 10_000
 
 

@@ -1,6 +1,5 @@
 """A sweep as a figure: the delay, a closer look or the settling, and the power really used."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -16,13 +15,16 @@ from miatx.tools.settling import MARGIN
 from miatx.tools.sweeping import Sweep
 
 # Each has its own dashes or marker too, for print without colour.
-_SIMULATED: dict[str, Any] = {"color": style.BLUE, "fmt": "o", "elinewidth": 0.9, "capsize": 2}
+_SIMULATED: dict[str, Any] = {"color": style.BLUE, "marker": "o", "lw": 0.8, "capsize": 2}
 _EXACT: dict[str, dict[str, Any]] = {
     "constant_power": {"label": "Constant power", "color": style.VERMILION, "ls": (0, (5, 2))},
     "time_sharing": {"label": "Blind time-sharing", "color": style.GREEN, "ls": (0, (1.2, 1.2))},
     "optimal": {"label": "Optimum", "color": style.INK, "lw": 0.9},
 }
-_DELAY_LABEL = "Mean delay (slots per packet)"
+_MARKERS: dict[str, dict[str, Any]] = {
+    "constant_power": {"marker": "s", "mfc": "none", "ms": 5.5},
+    "time_sharing": {"marker": "^"},
+}
 
 
 def plot_sweep(sweep: Sweep, path: StrPath, *, title: str = "") -> None:
@@ -36,12 +38,14 @@ def plot_sweep(sweep: Sweep, path: StrPath, *, title: str = "") -> None:
 def draw_sweep(figure: Figure, sweep: Sweep) -> None:
     delay, middle, power = figure.subplots(3, sharex=True, height_ratios=[3, 1.9, 1])
     places = _column(sweep, "budget_db" if sweep.over == "budget" else "v")
+    joined = "-" if sweep.over == "v" else ""  # over the budget, the optimum is the line
     delay.errorbar(
         places,
         _column(sweep, "mean_delay_slots"),
         _column(sweep, "delay_ci95_slots"),
         label="Simulated, 95% interval",
         zorder=3,
+        linestyle=joined,
         **_SIMULATED,
     )
     if sweep.over == "budget":
@@ -49,20 +53,20 @@ def draw_sweep(figure: Figure, sweep: Sweep) -> None:
         _draw_losses(middle, sweep)
         power.set_xlabel("Power budget (dB relative to power 1)")
     else:
-        for name, look in _EXACT.items():
-            delay.axhline(_column(sweep, f"{name}_delay_slots")[0], **_look(sweep, name, look))
-        delay.autoscale_view()
+        for name in _EXACT:
+            delay.axhline(_column(sweep, f"{name}_delay_slots")[0], **_look(sweep, name))
         _draw_settling(middle, sweep)
         power.set(xscale="log", xlabel="V (slots × power²)")
         style.plain_log_ticks(power.xaxis)
-    delay.set(yscale="log", ylabel=_DELAY_LABEL)
+    delay.set(yscale="log", ylabel="Mean delay (slots per packet)")
+    delay.autoscale_view()
     style.plain_log_ticks(delay.yaxis)
     handles, labels = delay.get_legend_handles_labels()
     figure.legend(handles[::-1], labels[::-1], loc="outside lower center", ncols=2)
 
     used = 100 * _column(sweep, "mean_power") / _column(sweep, "budget")
     power.axhline(100, color=style.GREY, lw=0.7)
-    power.plot(places, used, "o", color=style.BLUE)
+    power.plot(places, used, "o", color=style.BLUE, ls=joined, lw=0.8)
     low, high = min(used.min(), 99.5), max(used.max(), 100.5)
     power.set_ylim(low - (high - low) / 5, high + (high - low) / 5)
     power.set_ylabel("Mean power\n(% of budget)")
@@ -75,11 +79,13 @@ def _column(sweep: Sweep, name: str) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _look(sweep: Sweep, name: str, look: dict[str, Any]) -> dict[str, Any]:
-    """Explains in the legend why a line is missing."""
+def _look(sweep: Sweep, name: str) -> dict[str, Any]:
+    """The legend explains a line that is missing, or that a simulation can beat."""
     missing = np.isnan(_column(sweep, f"{name}_delay_slots"))
     note = " (infinite)" if missing.all() else " (infinite where absent)" if missing.any() else ""
-    return {**look, "label": look["label"] + note}
+    if name == "optimal" and sweep.optimum_is_cautious:
+        note = " of the controller's model"
+    return _EXACT[name] | {"label": _EXACT[name]["label"] + note}
 
 
 def _draw_curves(axes: Axes, sweep: Sweep) -> None:
@@ -102,8 +108,11 @@ def _draw_curves(axes: Axes, sweep: Sweep) -> None:
             "optimal": (fine, 1 / np.maximum(optimal, sharing)),
         }
     for name, (powers, delays) in curves.items():
-        lone = {"marker": "_", "markersize": 30} if len(budgets) == 1 else {}
-        axes.plot(to_db(powers), delays, **_look(sweep, name, _EXACT[name] | lone))
+        look = _look(sweep, name) | _MARKERS.get(name, {})
+        if len(budgets) == 1:
+            axes.axhline(delays[0], **look, markevery=[])
+        else:
+            axes.plot(to_db(powers), delays, **look, markevery=[])  # markers for the legend only
 
 
 def _draw_losses(axes: Axes, sweep: Sweep) -> None:
@@ -113,17 +122,18 @@ def _draw_losses(axes: Axes, sweep: Sweep) -> None:
         return 100 * (_column(sweep, f"{name}_delay_slots") / optimum - 1)
 
     axes.axhline(0, **_EXACT["optimal"])
-    axes.plot(places, loss("constant_power"), "s", color=style.VERMILION, mfc="none", ms=5.5)
-    axes.plot(places, loss("time_sharing"), "^", color=style.GREEN)
-    axes.errorbar(
-        places, loss("mean"), 100 * _column(sweep, "delay_ci95_slots") / optimum, **_SIMULATED
-    )
+    for name, marker in _MARKERS.items():
+        axes.plot(places, loss(name), ls="", color=_EXACT[name]["color"], **marker)
+    spread = 100 * _column(sweep, "delay_ci95_slots") / optimum
+    axes.errorbar(places, loss("mean"), spread, linestyle="", **_SIMULATED)
     # Linear around the optimum and logarithmic beyond, since losses run from 0.1% to manyfold.
     axes.set_yscale("symlog", linthresh=2, linscale=0.6)
     low, high = axes.dataLim.intervaly
-    ticks = [0, 1, 2, 5, 10, 20, 50, 100] if high < 100 else [0, 2, *10 ** np.arange(1, 9)]
+    ticks = [0, 2, 5, 10, 20, 50, 100, 200] if high < 300 else [0, 2, *10 ** np.arange(1, 9)]
+    ticks += [1] * int(high < 30)
     ticks = sorted({*ticks, *(-tick for tick in ticks)})
     axes.set_yticks(ticks, [f"{tick:,}".replace("-", "−") for tick in ticks])
+    axes.set_yticks([], minor=True)
     axes.set_ylim(min(1.3 * low, -0.6), max(1.5 * high, 1.2))
     axes.set_ylabel("Delay above\nthe optimum (%)")
 
@@ -140,7 +150,6 @@ def _draw_settling(axes: Axes, sweep: Sweep) -> None:
         axes.set_yticks([])
     else:
         axes.set_yscale("log")
-        top = 10 ** math.ceil(math.log10(1.1 * np.nanmax(shown + spread)))
-        axes.set_ylim(max(axes.get_ylim()[0], 0.7), top)
+        axes.set_ylim(0.7 * np.nanmin(np.maximum(shown - spread, 1)), 2 * np.nanmax(shown + spread))
         style.plain_log_ticks(axes.yaxis)
     axes.set_ylabel(f"Settling to {MARGIN:.0%}\n(slots)")

@@ -7,7 +7,14 @@ from miatx.tools.sweeping import Sweep, SweepPoint
 
 
 def describe_sweep(sweep: Sweep) -> list[str]:
-    return _over_budget(sweep) if sweep.over == "budget" else _over_v(sweep)
+    lines = _over_budget(sweep) if sweep.over == "budget" else _over_v(sweep)
+    if sweep.optimum_is_cautious:
+        lines += [
+            "",
+            "The optimum is that of the controller's model, which is cautious about unheard",
+            "bursts. A simulation can land a few per cent below it, most at low budgets.",
+        ]
+    return lines
 
 
 def _over_budget(sweep: Sweep) -> list[str]:
@@ -26,7 +33,7 @@ def _over_v(sweep: Sweep) -> list[str]:
         settling = "too slow to measure"
         if point.settling_ci95_slots is not None:
             settling = f"{point.settling_slots:,.0f} +/- {point.settling_ci95_slots:,.0f}"
-        rows.append([f"{point.v:g}", *_simulated(point), f"{loss:+.1%}", settling])
+        rows.append([f"{point.v:g}", *_simulated(point), f"{loss:+z.1%}", settling])
     first = sweep.points[0]
     optimum, constant, sharing = _exact(first)
     return [

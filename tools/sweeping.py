@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from miatx.controller.design import build_table, choose_v
+from miatx.controller.design import build_table
 from miatx.controller.model import build_model
 from miatx.controller.optimum import find_optimum, time_sharing_delay
 from miatx.controller.scenario import Scenario
@@ -22,16 +22,18 @@ from miatx.tools.workers import map_parallel, usable_cores
 
 Over = Literal["budget", "v"]
 
-# Slots at each point: enough to show a curve, few enough to take seconds.
-_INDEPENDENT_SLOTS = 200_000
-_MARKOV_SLOTS = 400_000
+# The work at each point: enough to show a curve, little enough to take seconds. With this many
+# frames each batch of the confidence interval holds the exact mix of lengths, which narrows it.
+_INDEPENDENT_FRAMES = 20_000
+_MOST_INDEPENDENT_SLOTS = 500_000
+_MARKOV_SLOTS = 250_000
 _MOST_SETTLING_SLOTS = 1_000_000
 
 _SPAN_DB = 6.0  # of the default budgets, to either side of the scenario's
 _STEPS_DB = (1.5, 1.0, 0.5, 0.25, 0.1)
 _FEWEST_BUDGETS = 7
-_V_SHARES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-_ROUGH = 1e-5  # a tolerance for results that only set a starting point
+_V_SHARES = (0.004, 0.01, 0.025, 0.063, 0.16, 0.4)
+_ROUGH = 1e-5  # a tolerance that is enough for the queue's starting value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,11 @@ class Sweep:
     seed: int
     points: tuple[SweepPoint, ...]  # in ascending order
     scenario: Scenario = field(compare=False, repr=False)
+
+    @property
+    def optimum_is_cautious(self) -> bool:
+        """With a modem and memory, the model underrates what follows an unheard burst."""
+        return self.scenario.modem is not None and self.scenario.channel.states().has_memory
 
     def to_json(self) -> dict[str, Any]:
         return {"over": self.over, "seed": self.seed, "points": list(map(json_ready, self._rows()))}
@@ -155,17 +162,21 @@ def _default_budgets(scenario: Scenario) -> list[float]:
 
 
 def _default_vs(scenario: Scenario) -> list[float]:
-    """Three decades up to the V that would be chosen, and the scenario's own."""
-    model = build_model(scenario)
-    chosen = choose_v(model, find_optimum(model, _ROUGH))
-    return [float(f"{chosen * share:.3g}") for share in _V_SHARES] + [scenario.v or chosen]
+    """Even steps on a logarithmic axis up to the V that would be chosen, and the scenario's own."""
+    chosen = build_table(replace(scenario, v=None)).v
+    return [*(float(f"{chosen * share:.2g}") for share in _V_SHARES), chosen, scenario.v or chosen]
+
+
+def _default_frames(scenario: Scenario, delay_slots: float) -> int:
+    frames = _MARKOV_SLOTS / delay_slots
+    if not scenario.channel.states().has_memory:
+        frames = min(_INDEPENDENT_FRAMES, _MOST_INDEPENDENT_SLOTS / delay_slots)
+    return max(round(frames), 100)
 
 
 def _measure(scenario: Scenario, *, frames: int | None, seed: int, settling: bool) -> SweepPoint:
     table = build_table(scenario)
-    if frames is None:
-        slots = _MARKOV_SLOTS if scenario.channel.states().has_memory else _INDEPENDENT_SLOTS
-        frames = max(round(slots / table.optimal_delay_slots), 100)
+    frames = frames or _default_frames(scenario, table.optimal_delay_slots)
     # From an empty queue, a large V would overspend throughout and seem to beat the optimum.
     settled = replace(table, start_queue=resting_queue(scenario, table))
     run = simulate(scenario, frames, seed=seed, table=settled)

@@ -77,11 +77,11 @@ def _worker() -> Iterator[subprocess.Popen[bytes]]:
         start_new_session=True,
         creationflags=_WINDOWS_OWN_GROUP,
     )
-    # Closing the pipes fails if a request was left half sent.
-    with contextlib.suppress(BrokenPipeError), process:
-        try:
-            yield process
-        finally:
+    try:
+        yield process
+    finally:
+        # Leaving the block closes the pipes, which fails if a request was left half sent.
+        with contextlib.suppress(OSError), process:
             process.kill()
             process.wait()
 

@@ -33,7 +33,7 @@ def _numbers(ctx: click.Context, param: click.Parameter, text: str | None) -> li
     "--frames",
     type=click.IntRange(min=1),
     metavar="N",
-    help="Packets at each point (default: about a second's work).",
+    help="Packets at each point (default: under a second's work).",
 )
 @options.seed
 @click.option(
