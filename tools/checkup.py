@@ -167,7 +167,7 @@ class _Examiner:
             with self._failing("bursts"):
                 self._bursts(Sounder(self._scenario, transmitter, receiver), report)
         if delays_s:
-            self._slot(float(np.quantile(delays_s, _SLOT_QUANTILE)))
+            self._slot(delays_s)
         else:
             self._note("slot length", "skipped", "it needs bursts and the feedback line.")
 
@@ -192,16 +192,19 @@ class _Examiner:
             " ".join(filter(None, mends)),
         )
 
-    def _slot(self, transit_s: float) -> None:
+    def _slot(self, delays_s: list[float]) -> None:
         work_s = coding_s(max(self._scenario.lengths))
-        self.result.burst_to_report_s = total_s = transit_s + work_s
+        best_s, total_s = (np.quantile(delays_s, [0, _SLOT_QUANTILE]) + work_s).tolist()
+        self.result.burst_to_report_s = total_s
         self.result.recommended_slot_ms = slot_ms = math.ceil(1000 * _SLOT_MARGIN * total_s)
         given_ms = self._radio.slot_s * 1000
         mend = f"The scenario's {given_ms:g} ms may miss deadlines: set radio.slot_ms = {slot_ms}."
+        if total_s > 2 * best_s:
+            mend += " The delay varies widely, so first close other programs and check again."
         self._judge(
             "slot length",
-            f"burst to report takes {_ms(total_s)}, of which coding {_ms(work_s)}. "
-            f"Use slots of {slot_ms} ms or more.",
+            f"burst to report takes {_ms(total_s)} ({_ms(best_s)} at best), of which coding "
+            f"{_ms(work_s)}. Use slots of {slot_ms} ms or more.",
             mend if given_ms < slot_ms else None,
         )
 

@@ -10,7 +10,7 @@ from miatx.controller.channel import FadingChannel
 from miatx.controller.information import Modem
 from miatx.hal.pluto import PlutoTransmitter
 from miatx.hal.realtime import low_latency
-from miatx.tools import calibration
+from miatx.tools import calibration, checkup
 from miatx.tools.calibration import calibrate
 from miatx.tools.sounding import Sweep
 from miatx.tools.survey import better_rx_gain, survey
@@ -24,6 +24,7 @@ LEVELS_DB = np.array([-15.0, -9, -6, -3, 0, 3, 6, 9])
 def _short_sweeps(monkeypatch):
     monkeypatch.setattr(calibration, "_ROUNDS", 10)
     monkeypatch.setattr(calibration, "_PROBE_BURSTS", 3)
+    monkeypatch.setattr(checkup, "_BURSTS", 5)
 
 
 def on_the_pair(test):

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.needs("libiio")
 @pytest.fixture(autouse=True)
 def _few_bursts(monkeypatch):
     monkeypatch.setattr(checkup, "_BURSTS", 10)
+    monkeypatch.setattr(timing, "_TRIALS", 4)
 
 
 @pytest.fixture
