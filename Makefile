@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint wheel-check bench soak system-packages
+
+demo: $(VENV)/.installed-sigmf  ## send a file over the simulated radio
+	$(BIN)/miatx run
+
+test: $(VENV)/.installed-test system-packages
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	PYTHONPATH=src $(BIN)/lint-imports
+
+wheel-check: $(VENV)/.installed-lint  ## install a wheel outside the checkout, and run it
+	sh .ci/wheel-check $(abspath $(BIN)/python)
+
+bench: $(VENV)/.installed-test system-packages
+	-$(BIN)/pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m benchmarks
+
+soak: $(VENV)/.installed-test system-packages
+	$(BIN)/python -m benchmarks.soak
+
+system-packages:
+	@sh .ci/system-packages
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
