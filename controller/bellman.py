@@ -25,10 +25,10 @@ _MAX_SWEEPS = 5000
 _FAST = {"contract", "nsz"}
 
 
-def minimise(model: Model, cost: Floats, tolerance: float) -> tuple[Floats, Levels]:
+def minimise(model: Model, cost: Floats, margin: Floats, tolerance: float) -> tuple[Floats, Levels]:
     """The least cost to go and its level, both indexed ``[units to go, state, lane]``.
 
-    ``cost`` is indexed ``[state, level, lane]``.
+    ``cost`` is indexed ``[state, level, lane]``. Each lane's sweeps start ``margin`` high.
     """
     shape = (model.longest + 1, model.states, cost.shape[2])
     value, choice = np.zeros(shape), np.zeros(shape, np.uint8)
@@ -38,6 +38,7 @@ def minimise(model: Model, cost: Floats, tolerance: float) -> tuple[Floats, Leve
         model.leave,
         model.undecoded,
         np.ascontiguousarray(cost).reshape(-1, shape[2]),
+        margin,
         tolerance,
         value.reshape(-1, shape[2]),
         choice.reshape(-1, shape[2]),
@@ -84,6 +85,7 @@ def _minimise(
     leave: Floats,
     undecoded: Floats,
     cost: Floats,
+    margin: Floats,
     tolerance: float,
     value: Floats,
     choice: Levels,
@@ -102,7 +104,8 @@ def _minimise(
         for state in range(states):  # a first guess for the sweeps, from the two rows before
             a, b = np.uint64(here - states + state), np.uint64(max(k - 2, 0) * states + state)
             for lane in range(lanes):
-                value[here + state, lane] = max(2 * value[a, lane] - value[b, lane], value[a, lane])
+                rise = max(value[a, lane] - value[b, lane], 0.0)
+                value[here + state, lane] = value[a, lane] + rise + margin[lane]
 
         for _ in range(_MAX_SWEEPS):  # Gauss-Seidel
             moving = 0

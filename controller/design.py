@@ -54,7 +54,11 @@ def build_table(
             "or bring the highest level nearer to the budget."
         )
 
-    prices, policies = _cover_prices(model, optimum, quick, tolerance)
+    # Near the last edge waiting is almost free, which makes blind states slow to solve. A queue
+    # that is up there only has to come down, so their table stops short.
+    blind = model.states > len(scenario.channel.states().rows)
+    top_price = max(model.price_limit * (0.85 if blind else 1 - 1e-6), optimum.price)
+    prices, policies = _cover_prices(model, optimum, top_price, quick, tolerance)
     starts = np.concatenate([[0.0], (prices[1:] + prices[:-1]) / 2]) * v / quantum
     cells = {min(math.ceil(start), last_edge): p for start, p in zip(starts, policies, strict=True)}
     edges, rows = [0], [cells[0]]
@@ -109,10 +113,9 @@ def _settle_slots(model: Model, optimum: Optimum) -> int:
 
 
 def _cover_prices(
-    model: Model, optimum: Optimum, quick: bool, tolerance: float
+    model: Model, optimum: Optimum, limit: float, quick: bool, tolerance: float
 ) -> tuple[Floats, list[Levels]]:
     """Solve at enough prices that each policy is good until halfway to its neighbours."""
-    limit = model.price_limit * (1 - (0.02 if model.states > 1 else 1e-6))
     centre = optimum.price or min(limit / 2, 0.1 / (model.powers[-1] - model.powers[0] or 1.0))
     spread = centre * 2 ** np.array([-6, -3, -2, -1, -0.5, -0.2, -0.05, 0.05, 0.2, 0.5, 1, 2, 3])
     wanted = np.unique(np.minimum([0.0, *spread, limit / 2, limit * 0.99, limit], limit))

@@ -16,7 +16,8 @@ from miatx.hal.errors import InputError
 from miatx.hal.jit import kernel
 
 _STATE_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16)
-_ROUNDS = 12
+_ROUNDS = 8
+_LLOYD_ROUNDS = 12
 _SAME_DB = 0.025
 _HIDDEN_STATES_DB = (-9.0, -4.0)  # below the weakest state that was heard
 _PRIOR_SLOTS = 2.0  # how much the pooled steps count in each row
@@ -92,9 +93,9 @@ def fit_channel(soundings: Soundings, count: int, memory: bool) -> StateChannel:
     heard = soundings.heard_chance(centres_db)[missing]
     states = np.where(missing, -1, np.searchsorted(borders(centres_db), soundings.snr_db))
 
-    rows = np.full((count, count), 1 / count)
-    loss = 0.01  # the chance that a report is lost, whatever the channel
-    for _ in range(_ROUNDS if missing.any() else 1):
+    shares, loss = _first_guess(states, heard, soundings.weights)
+    rows = np.tile(shares, (count, 1))
+    for _ in range(_ROUNDS if memory and missing.any() else 1):
         silent = 1 - heard * (1 - loss)
         pairs, hidden = _expected_pairs(states, silent, soundings.weights, rows)
         rows = _smooth(pairs, memory)
@@ -118,7 +119,7 @@ def _centres(soundings: Soundings, count: int) -> Floats:
     if len(centres) > (2 * count if count >= 12 else count) or not sharp.all():
         low, high = np.quantile(values, [0.002, 0.998])
         centres = np.linspace(low, high, 2 * count + 1)[1::2]
-    for _ in range(_ROUNDS):
+    for _ in range(_LLOYD_ROUNDS):
         nearest = np.searchsorted(borders(centres), values)
         mass = np.bincount(nearest, weights)
         centres = np.bincount(nearest, weights * values)[mass > 0] / mass[mass > 0]
@@ -127,6 +128,25 @@ def _centres(soundings: Soundings, count: int) -> Floats:
     if soundings.power is not None and not heard.all():
         centres = np.append(centres[0] + np.array(_HIDDEN_STATES_DB), centres)
     return np.asarray(centres)
+
+
+def _first_guess(states: Ints, heard: Floats, weights: Floats) -> tuple[Floats, float]:
+    """The states' shares, and the chance that a report is lost whatever the channel.
+
+    Telling lost reports from fades takes many rounds. Without memory they are cheap, since all
+    silent slots at one power are alike.
+    """
+    seen = np.bincount(states[states >= 0], weights[states >= 0], heard.shape[1])
+    _, first, kind = np.unique(heard.sum(axis=1), return_index=True, return_inverse=True)
+    heard, silences = heard[first], np.bincount(kind, weights[states < 0])
+    shares, loss = np.full(len(seen), 1 / len(seen)), 0.01
+    for _ in range(200 if len(first) else 1):
+        silent = 1 - heard * (1 - loss)
+        each = (silences / (silent @ shares))[:, None] * shares
+        lost = (each * heard * loss).sum()
+        shares = (seen + (each * silent).sum(axis=0)) / weights.sum()
+        loss = max(lost / (lost + seen.sum()), 1e-4)
+    return shares + 1e-6, loss
 
 
 def _smooth(pairs: Floats, memory: bool) -> Floats:

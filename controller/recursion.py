@@ -20,6 +20,7 @@ from miatx.controller.model import Model
 
 EXACT = 1e-10
 _MAX_ROUNDS = 40
+_CHEAP_WAIT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,12 @@ def solve(
     """
     slot_cost = 1 + np.outer(model.powers - model.budget, np.asarray(prices, dtype=np.float64))
     relative = np.zeros((model.states, slot_cost.shape[1])) if guess is None else guess.copy()
+    # Where waiting is almost free, sweeps from below crawl, and can stop at a policy that waits
+    # for ever. From above they cannot.
+    margin = np.where(slot_cost[0] < _CHEAP_WAIT, 1e4 * slot_cost[-1], 0.0)
     for _ in range(_MAX_ROUNDS):
         drift = model.moves @ relative - relative[:, None, :]
-        value, levels = minimise(model, slot_cost + drift, tolerance)
+        value, levels = minimise(model, slot_cost + drift, margin, tolerance)
         frame = _per_frame(model, value)
         unsettled = np.ptp(frame, axis=0) > 1000 * tolerance * (1 + np.abs(frame).max(axis=0))
         if not unsettled.any():
