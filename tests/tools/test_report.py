@@ -171,6 +171,13 @@ def test_slots_that_were_not_heard_do_not_flatter_the_channel(tmp_path):
     assert run.differences() == []
 
 
+def test_a_level_of_zero_is_not_taken_for_a_fade(tmp_path):
+    scenario = api.make_scenario(SECTIONS | {"power": {"levels": [0, 2], "budget": 1}})
+    assert api.simulate(scenario, 300, log=tmp_path / "log").level_shares[0] > 0.4
+    verdict, _ = assess(tmp_path / "log")
+    assert verdict.mean_snr_db == pytest.approx(10 * np.log10(3.35), abs=0.3)
+
+
 def test_users_text_stays_text_and_bare_logs_still_draw(tmp_path):
     name = "<img src=x onerror=alert(1)> & $\\frac$ %41"
     logs = [

@@ -164,6 +164,7 @@ class Measurements:
         index = np.arange(self.heard.size)
         between = from_db(np.interp(index, index[self.heard], self.channel_db[self.heard]))
         _, heard = self._scenario.slot_outcomes(self._model.snr)
+        heard = heard * (np.array(self._scenario.levels) > 0)  # silence measures nothing
         missed = self._model.probabilities[:, None] * (1 - heard)
         by_level = self._model.snr @ missed / np.maximum(missed.sum(axis=0), 1e-12)
         guess = np.where(self.heard | late, np.inf, by_level[self.level])

@@ -22,18 +22,19 @@ def choose_stretch(runs: Sequence[Measurements], first_slot: int | None) -> tupl
     delay = run.delays.mean() if run.delays.size else np.inf
     width = int(np.clip(_ZOOM_PACKETS * delay, *_ZOOM_SLOTS))
     if first_slot is None:
-        shared = run.heard & (run.log["slot"] < min(each.slots for each in runs))
-        window = np.unique(run.log["slot"][shared] // width, return_inverse=True)
-        first_slot = 0
-        if window[0].size:
-            count = np.bincount(window[1])
-            score = count.astype(np.float64)  # unheard slots have little to show
-            for values in (run.channel_db[shared], _levels_db(run)[run.level][shared]):
-                mean = np.bincount(window[1], values) / count
-                score *= 1 + np.sqrt(
-                    np.bincount(window[1], (values - mean[window[1]]) ** 2) / count
-                )
-            first_slot = int(window[0][score.argmax()]) * width
+        slots = run.log["slot"]
+        windows, where = np.unique(slots // width, return_inverse=True)
+
+        def spread(values: Floats, weights: Floats) -> Floats:
+            count = np.maximum(np.bincount(where, weights), 1)
+            mean = np.bincount(where, weights * values) / count
+            return np.sqrt(np.bincount(where, weights * (values - mean[where]) ** 2) / count)
+
+        shared = 1.0 * (slots < min(each.slots for each in runs))
+        score = np.sqrt(np.bincount(where, shared * run.heard))  # silence has little to show
+        score *= 1 + spread(np.nan_to_num(run.channel_db), shared * run.heard)
+        score *= 1 + spread(_levels_db(run)[run.level], shared)
+        first_slot = int(windows[score.argmax()]) * width
     return first_slot, first_slot + width
 
 
@@ -60,7 +61,7 @@ def draw_whole(figure: Figure, run: Measurements, colour: str, stretch: tuple[in
         if delay and lengths.size:
             ends = [0, run.slots * lengths.mean() / delay]
             information.plot([0, run.slots], ends, style, color=INK, linewidth=0.8, label=label)
-    information.set_ylabel(f"Delivered\n({unit})")
+    information.set_ylabel(f"Information\n({unit})")
     information.set_ylim(bottom=0)
     short_ticks(information.yaxis)
     short_ticks(information.xaxis)

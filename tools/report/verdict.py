@@ -115,8 +115,8 @@ def _on_power(run: Measurements, verdict: Verdict) -> Finding:
     share = verdict.mean_power / verdict.budget
     detail = (
         f"Mean power was {verdict.mean_power:.4g}, {share:.2%} of the budget of "
-        f"{verdict.budget:.4g}. The energy beyond the budget peaked at {_energy(verdict.max_excess)}; "
-        f"the guarantee allows {_energy(verdict.queue_bound)}."
+        f"{verdict.budget:.4g}. The energy beyond the budget peaked at "
+        f"{_energy(verdict.max_excess)}; the guarantee allows {_energy(verdict.queue_bound)}."
     )
     if not verdict.guarantee_kept:
         return Finding(topic, "bad", "Guarantee broken", detail)
@@ -193,4 +193,7 @@ def _on_gain(run: Measurements, verdict: Verdict) -> Finding:
     tone: Literal["good", "doubt"] = (
         "good" if sure and delay < reference and not overspent else "doubt"
     )
-    return Finding(topic, tone, f"{change_text(delay, reference)} delay".capitalize(), detail)
+    change = delay / reference - 1
+    amount = f"{abs(change):.0%} {'more' if change > 0 else 'less'}"
+    headline = f"About {amount if abs(change) > 0.005 else 'the same'} delay"
+    return Finding(topic, tone if abs(change) > 0.005 else "plain", headline, detail)
