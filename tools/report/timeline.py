@@ -30,10 +30,10 @@ def choose_stretch(runs: Sequence[Measurements], first_slot: int | None) -> tupl
             mean = np.bincount(where, weights * values) / count
             return np.sqrt(np.bincount(where, weights * (values - mean[where]) ** 2) / count)
 
-        shared = 1.0 * (slots < min(each.slots for each in runs))
-        score = np.sqrt(np.bincount(where, shared * run.heard))  # silence has little to show
-        score *= 1 + spread(np.nan_to_num(run.channel_db), shared * run.heard)
-        score *= 1 + spread(_levels_db(run)[run.level], shared)
+        shared = (slots < min(each.slots for each in runs)).astype(np.float64)
+        score = np.bincount(where, shared * run.heard) ** 0.5  # silence has little to show
+        score = score * (1 + spread(np.nan_to_num(run.channel_db), shared * run.heard))
+        score = score * (1 + spread(_levels_db(run)[run.level], shared))
         first_slot = int(windows[score.argmax()]) * width
     return first_slot, first_slot + width
 
