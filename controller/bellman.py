@@ -6,15 +6,15 @@ with m = 0 for k <= 0, and u[k] the chance that the packet is still undecoded. O
 deliver something lead to rows already solved. Those that deliver nothing lead back to row k:
 a stall in the same state is divided out, and stalls between states make a small system.
 
-Many cost vectors are solved side by side in *lanes*, the last axis, which the compiler turns
-into vector code.
+Many cost vectors are solved side by side in *lanes*, the last axis.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from miatx.controller.channel import Floats
-from miatx.controller.model import OUTCOME_GROUP, Model, Outcomes
+from miatx.controller.model import Model, Outcomes
+from miatx.controller.vectors import NARROW, WIDE, add_narrow, add_wide, lane_rows
 from miatx.hal.jit import kernel
 
 Levels = NDArray[np.uint8]
@@ -30,52 +30,57 @@ def minimise(model: Model, cost: Floats, margin: Floats, tolerance: float) -> tu
 
     ``cost`` is indexed ``[state, level, lane]``. Each lane's sweeps start ``margin`` high.
     """
-    shape = (model.longest + 1, model.states, cost.shape[2])
-    value, choice = np.zeros(shape), np.zeros(shape, np.uint8)
+    lanes = cost.shape[2]
+    value = lane_rows((model.longest + 1) * model.states, lanes)
+    choice = np.zeros(value.shape, np.uint8)
     _minimise(
         model.progress,
         model.stalls,
         model.leave,
         model.undecoded,
-        np.ascontiguousarray(cost).reshape(-1, shape[2]),
-        margin,
+        _padded(cost),
+        _padded(margin)[0],
         tolerance,
-        value.reshape(-1, shape[2]),
-        choice.reshape(-1, shape[2]),
+        value,
+        choice,
     )
-    return value, choice
+    shape = (-1, model.states, value.shape[1])
+    return value.reshape(shape)[:, :, :lanes], choice.reshape(shape)[:, :, :lanes]
 
 
 def follow(model: Model, cost: Floats, policy: Levels) -> Floats | None:
     """The cost to go under ``policy[units to go, state]``, or None if it can stall for ever."""
-    value = np.zeros((model.longest + 1, model.states, cost.shape[2]))
-    ends = _follow(
-        model.progress,
-        model.stalls,
-        model.leave,
-        model.undecoded,
-        np.ascontiguousarray(cost).reshape(-1, cost.shape[2]),
-        np.array(policy, np.uint8, order="C"),
-        value.reshape(-1, cost.shape[2]),
-    )
-    return value if ends else None
+    lanes = cost.shape[2]
+    value = lane_rows((model.longest + 1) * model.states, lanes)
+    policy = np.array(policy, np.uint8, order="C")
+    if policy.shape != (model.longest + 1, model.states) or policy.max() >= len(model.powers):
+        raise ValueError("the policy does not fit the model")  # the kernel checks no index
+    if not _follow(
+        model.progress, model.stalls, model.leave, model.undecoded, _padded(cost), policy, value
+    ):
+        return None
+    return value.reshape(-1, model.states, value.shape[1])[:, :, :lanes]
 
 
-@kernel(fastmath=_FAST, inline="always")
-def _add_progress(
-    progress: Outcomes, i: int, k: int, states: int, value: Floats, total: Floats, row: int
-) -> None:
-    start, chance, units, target = progress
-    into = np.uint64(row)
-    for o in range(start[i], start[i + 1], OUTCOME_GROUP):
-        a = np.uint64(max(k - units[o], 0) * states + target[o])
-        b = np.uint64(max(k - units[o + 1], 0) * states + target[o + 1])
-        c = np.uint64(max(k - units[o + 2], 0) * states + target[o + 2])
-        d = np.uint64(max(k - units[o + 3], 0) * states + target[o + 3])
-        pa, pb, pc, pd = chance[o], chance[o + 1], chance[o + 2], chance[o + 3]
-        for lane in range(value.shape[1]):
-            first = pa * value[a, lane] + pb * value[b, lane]
-            total[into, lane] += first + (pc * value[c, lane] + pd * value[d, lane])
+def _padded(array: Floats) -> Floats:
+    """Rows of whole vectors. The spare lanes repeat the last, so they converge with it."""
+    rows = array.reshape(-1, array.shape[-1])
+    padded = lane_rows(*rows.shape)
+    padded[:] = rows[:, -1:]
+    padded[:, : rows.shape[1]] = rows
+    return padded
+
+
+@kernel(inline="always")
+def _add(outcomes: Outcomes, i: int, here: int, value: Floats, total: Floats, row: int) -> None:
+    """Add to ``total[row]`` the expected cost to go over the i-th list of outcomes."""
+    start, chance, back = outcomes
+    lanes = value.shape[1]
+    wide = lanes - lanes % WIDE
+    for lane in range(0, wide, WIDE):
+        add_wide(total, row, lane, value, here, chance, back, start[i], start[i + 1])
+    for lane in range(wide, lanes, NARROW):
+        add_narrow(total, row, lane, value, here, chance, back, start[i], start[i + 1])
 
 
 @kernel(fastmath=_FAST)
@@ -92,15 +97,14 @@ def _minimise(
 ) -> None:
     states, levels = leave.shape
     lanes = cost.shape[1]
-    start, chance, _, target = stalls
-    ahead = np.empty_like(cost)
-    trial, best, chosen = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    repeats = np.where(leave > 0, 1 / leave, 0.0).ravel()
+    ahead, trial = np.empty_like(cost), np.empty((levels, lanes))
+    best, chosen = np.empty(lanes), np.empty(lanes)
     for k in range(1, len(undecoded)):
-        here, weight = k * states, undecoded[k]
+        here = k * states
+        _copy(cost.reshape(-1), undecoded[k], 0, ahead.reshape(-1))
         for i in range(states * levels):
-            for lane in range(lanes):
-                ahead[i, lane] = weight * cost[i, lane]
-            _add_progress(progress, i, k, states, value, ahead, i)
+            _add(progress, i, here, value, ahead, i)
         for state in range(states):  # a first guess for the sweeps, from the two rows before
             a, b = np.uint64(here - states + state), np.uint64(max(k - 2, 0) * states + state)
             for lane in range(lanes):
@@ -110,21 +114,16 @@ def _minimise(
         for _ in range(_MAX_SWEEPS):  # Gauss-Seidel
             moving = 0
             for state in range(states - 1, -1, -1):  # silence mostly leads to later states
+                first = state * levels
+                _copy(ahead.reshape(-1), 1.0, first * lanes, trial.reshape(-1))
+                for level in range(levels if len(stalls.chance) else 0):
+                    _add(stalls, first + level, here, value, trial, level)
                 for lane in range(lanes):
                     best[lane], chosen[lane] = _NEVER, 0.0
                 for level in range(levels):
-                    if leave[state, level] == 0:
-                        continue
-                    i = state * levels + level
-                    for lane in range(lanes):
-                        trial[lane] = ahead[i, lane]
-                    for o in range(start[i], start[i + 1]):
-                        a, pa = np.uint64(here + target[o]), chance[o]
-                        for lane in range(lanes):
-                            trial[lane] += pa * value[a, lane]
-                    repeats = 1 / leave[state, level]
-                    for lane in range(lanes):
-                        total = trial[lane] * repeats
+                    scale = repeats[first + level]
+                    for lane in range(lanes if scale else 0):
+                        total = trial[level, lane] * scale
                         better = total + _TIE * abs(total) < best[lane]  # ties go to less power
                         best[lane] = total if better else best[lane]
                         chosen[lane] = level if better else chosen[lane]
@@ -133,8 +132,14 @@ def _minimise(
                     moving += abs(best[lane] - value[row, lane]) > tolerance * (1 + abs(best[lane]))
                     value[row, lane] = best[lane]
                     choice[row, lane] = np.uint8(chosen[lane])
-            if not moving or not len(chance):
+            if not moving or not len(stalls.chance):
                 break
+
+
+@kernel(inline="always")
+def _copy(source: Floats, scale: float, skip: int, into: Floats) -> None:
+    for index in range(len(into)):
+        into[index] = scale * source[np.uint64(skip + index)]
 
 
 @kernel(fastmath=_FAST)
@@ -149,19 +154,19 @@ def _follow(
 ) -> bool:
     states, levels = leave.shape
     lanes = cost.shape[1]
-    start, chance, _, target = stalls
+    start, chance, back = stalls
     system, total = np.empty((states, states)), np.empty((states, lanes))
     for k in range(1, len(undecoded)):
         for state in range(states):
             i = state * levels + policy[k, state]
             for lane in range(lanes):
                 total[state, lane] = undecoded[k] * cost[i, lane]
-            _add_progress(progress, i, k, states, value, total, state)
+            _add(progress, i, k * states, value, total, state)
             for other in range(states):
                 system[state, other] = 0.0
             system[state, state] = leave[state, policy[k, state]]
             for o in range(start[i], start[i + 1]):
-                system[state, target[o]] = -chance[o]
+                system[state, -back[o]] = -chance[o]
 
         # Gauss-Jordan. The diagonal dominates, so no pivoting is needed.
         for state in range(states):

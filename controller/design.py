@@ -38,9 +38,10 @@ def build_table(
     ``v_limit`` caps the V that is chosen when the scenario gives none.
     """
     model = build_model(scenario, longest)
-    # Only a channel with memory iterates, and its table does not need every digit.
-    tolerance = 1e-5 if quick else 1e-7
-    optimum = find_optimum(model, tolerance if quick or scenario.modem else EXACT)
+    # Only a channel with memory iterates. Blind states are slow to, and are approximate anyway.
+    blind = model.states > len(scenario.channel.states().rows)
+    tolerance = 1e-5 if quick else 1e-6 if blind else 1e-7
+    optimum = find_optimum(model, tolerance if quick or blind else EXACT)
     v = scenario.v or min(choose_v(model, optimum), v_limit)
     quantum, excess = integer_grid(scenario.levels, scenario.budget)
 
@@ -56,7 +57,6 @@ def build_table(
 
     # Near the last edge waiting is almost free, which makes blind states slow to solve. A queue
     # that is up there only has to come down, so their table stops short.
-    blind = model.states > len(scenario.channel.states().rows)
     top_price = max(model.price_limit * (0.85 if blind else 1 - 1e-6), optimum.price)
     prices, policies = _cover_prices(model, optimum, top_price, quick, tolerance)
     starts = np.concatenate([[0.0], (prices[1:] + prices[:-1]) / 2]) * v / quantum

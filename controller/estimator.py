@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from miatx.controller.channel import Floats, Ints, StateChannel, borders, from_db, stationary
+from miatx.controller.channel import Floats, Ints, StateChannel, borders, from_db, stationary, to_db
 from miatx.controller.information import Modem
 from miatx.hal.errors import InputError
 from miatx.hal.jit import kernel
@@ -20,6 +20,7 @@ _ROUNDS = 8
 _LLOYD_ROUNDS = 12
 _SAME_DB = 0.025
 _HIDDEN_STATES_DB = (-9.0, -4.0)  # below the weakest state that was heard
+_UNHEARD_DB = -12.0
 _PRIOR_SLOTS = 2.0  # how much the pooled steps count in each row
 _DIGITS = 5
 # Extra states, or memory, must cut the forecast error by this share to be worth having.
@@ -93,14 +94,25 @@ def fit_channel(soundings: Soundings, count: int, memory: bool) -> StateChannel:
     heard = soundings.heard_chance(centres_db)[missing]
     states = np.where(missing, -1, np.searchsorted(borders(centres_db), soundings.snr_db))
 
-    shares, loss = _first_guess(states, heard, soundings.weights)
-    rows = np.tile(shares, (count, 1))
-    for _ in range(_ROUNDS if memory and missing.any() else 1):
-        silent = 1 - heard * (1 - loss)
-        pairs, hidden = _expected_pairs(states, silent, soundings.weights, rows)
-        rows = _smooth(pairs, memory)
-        lost = soundings.weights[missing] @ (hidden * heard * loss / silent).sum(axis=1)
-        loss = max(lost / (lost + soundings.weights[~missing].sum()), 1e-4)
+    rounds = _ROUNDS if memory and missing.any() else 1
+
+    def climb(shares: Floats, loss: float) -> tuple[float, Floats]:
+        rows = np.tile(shares, (count, 1))
+        for _ in range(rounds):
+            silent = 1 - heard * (1 - loss)
+            pairs, hidden, score = _expected_pairs(states, silent, soundings.weights, rows)
+            score += np.count_nonzero(~missing) * math.log(1 - loss)
+            rows = _smooth(pairs, memory)
+            lost = soundings.weights[missing] @ (hidden * heard * loss / silent).sum(axis=1)
+            loss = max(lost / (lost + soundings.weights[~missing].sum()), 1e-4)
+        return score, rows
+
+    # Silence is a fade or a lost report, and each reading is a local optimum: start from both.
+    starts = [_first_guess(states, heard, soundings.weights)]
+    if rounds > 1:
+        shares = np.bincount(states[~missing], minlength=count) / len(states)
+        starts.append((shares + 1e-3, float(missing.mean())))
+    _, rows = max((climb(*start) for start in starts), key=lambda found: found[0])
 
     # Round as a file would show them, and drop the states that the data never needed.
     channel = StateChannel(from_db(centres_db), rows if memory else rows[:1])
@@ -127,6 +139,12 @@ def _centres(soundings: Soundings, count: int) -> Floats:
     centres = centres[np.append(True, np.diff(centres) > 2 * _SAME_DB)]
     if soundings.power is not None and not heard.all():
         centres = np.append(centres[0] + np.array(_HIDDEN_STATES_DB), centres)
+        # A blockage can hide even the strongest burst, however strong the channel otherwise is.
+        blocked_db = round(
+            _UNHEARD_DB - float(to_db(soundings.power[soundings.power < np.inf].max()))
+        )
+        if centres[0] > blocked_db + 1:
+            centres = np.append(blocked_db, centres)
     return np.asarray(centres)
 
 
@@ -176,7 +194,7 @@ def _forecast_error(channel: StateChannel, soundings: Soundings) -> float:
 
     Unlike a likelihood, it compares fairly across different numbers of states.
     """
-    centres_db = 10 * np.log10(channel.snr)
+    centres_db = to_db(channel.snr)
     values = soundings.snr_db
     before = np.append(np.nan, values[:-1])
     rows = np.vstack([channel.rows, channel.probabilities])
@@ -193,24 +211,24 @@ def _forecast_error(channel: StateChannel, soundings: Soundings) -> float:
 
 def _expected_pairs(
     states: Ints, silent: Floats, weights: Floats, rows: Floats
-) -> tuple[Floats, Floats]:
-    """Weighted counts of each transition, and the likely state of each silent slot."""
+) -> tuple[Floats, Floats, float]:
+    """Weighted counts of each transition, each silent slot's likely state, and the likelihood."""
     count = len(rows)
     belief = np.zeros((len(states), count))
     belief[states >= 0, states[states >= 0]] = 1.0
     belief[states < 0] = silent
     pairs = np.zeros((count, count))
-    _forward_backward(belief, weights, np.ascontiguousarray(rows), pairs)
+    log_likelihood = _forward_backward(belief, weights, np.ascontiguousarray(rows), pairs)
     if len(states) == 1:
         pairs += np.diag(belief[0])
-    return pairs, belief[states < 0]
+    return pairs, belief[states < 0], log_likelihood
 
 
 @kernel()
-def _forward_backward(belief: Floats, weights: Floats, rows: Floats, pairs: Floats) -> None:
+def _forward_backward(belief: Floats, weights: Floats, rows: Floats, pairs: Floats) -> float:
     """Turn each slot's likelihoods into posteriors in place, and add up the transitions."""
     slots, count = belief.shape
-    ahead = np.empty((slots, count))
+    ahead, log_likelihood = np.empty((slots, count)), 0.0
     for t in range(slots):
         total = 0.0
         for j in range(count):
@@ -224,6 +242,7 @@ def _forward_backward(belief: Floats, weights: Floats, rows: Floats, pairs: Floa
             total += belief[t, j]
         for j in range(count):
             belief[t, j] /= total
+        log_likelihood += np.log(total)
     for t in range(slots - 1, 0, -1):
         for i in range(count):
             if belief[t - 1, i] > 0:
@@ -233,3 +252,4 @@ def _forward_backward(belief: Floats, weights: Floats, rows: Floats, pairs: Floa
                     pairs[i, j] += weights[t] * both
                     total += both
                 belief[t - 1, i] = total
+    return log_likelihood

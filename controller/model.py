@@ -17,7 +17,6 @@ from miatx.hal.errors import InputError
 MAX_TABLE_ROWS = 2**19  # states times the longest packet
 _MAX_STEPS = 2e9  # multiplications for one queue value
 
-OUTCOME_GROUP = 4  # the recursion takes outcomes this many at a time
 _BLIND_STATES = 12
 _REPORT_LOSS = 1e-3  # so that silence at a level that is always heard teaches nothing
 
@@ -27,8 +26,7 @@ class Outcomes(NamedTuple):
 
     start: Ints
     chance: Floats
-    units: Ints
-    state: Ints
+    back: Ints  # how many rows back it leads, where row = units to go * states + state
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +101,8 @@ def build_model(scenario: Scenario, longest: int = 0, *, sighted: bool = False) 
         lengths=lengths,
         length_probabilities=np.array(scenario.length_probabilities),
         undecoded=scenario.undecoded(longest),
-        progress=_pack(chance * (gained > 0), np.minimum(gained, longest), target, OUTCOME_GROUP),
-        stalls=_pack(chance * ((gained == 0) & ~stuck), gained, target, 1),
+        progress=_pack(chance * (gained > 0), np.minimum(gained, longest), target),
+        stalls=_pack(chance * ((gained == 0) & ~stuck), gained, target),
         leave=(chance * ~stuck).sum(axis=2),
         moves=moves,
         after_miss=after_miss,
@@ -157,21 +155,16 @@ def _beliefs(channel: StateChannel, heard: Floats, usual_level: int) -> tuple[Fl
     return beliefs, (_distances(updated, beliefs) + len(beliefs) * too_hopeful).argmin(axis=2)
 
 
-def _pack(chance: Floats, units: Ints, target: Ints, group: int) -> Outcomes:
-    """Merge equal outcomes, and pad each list with impossible ones to a multiple of ``group``."""
+def _pack(chance: Floats, units: Ints, target: Ints) -> Outcomes:
+    """Drop impossible outcomes, and merge equal ones."""
     states, levels, _ = chance.shape
     shape = (states * levels, int(units.max()) + 1, states)
     state, level, _ = likely = np.nonzero(chance)
     keys = np.ravel_multi_index((state * levels + level, units[likely], target[likely]), shape)
     keys, where = np.unique(keys, return_inverse=True)
     owner, merged_units, merged_target = np.unravel_index(keys, shape)
-
-    counts = np.bincount(owner, minlength=shape[0])
-    start = np.concatenate([[0], np.cumsum(-(-counts // group) * group)])
-    place = start[owner] + np.arange(len(keys)) - (np.cumsum(counts) - counts)[owner]
-    size = start[-1]
-    packed = Outcomes(start, np.zeros(size), np.ones(size, np.int64), np.zeros(size, np.int64))
-    packed.chance[place] = np.bincount(where, chance[likely])
-    packed.units[place] = merged_units
-    packed.state[place] = merged_target
-    return packed
+    return Outcomes(
+        np.searchsorted(owner, np.arange(shape[0] + 1)),
+        np.bincount(where, chance[likely]).astype(np.float64),
+        merged_units * states - merged_target,
+    )

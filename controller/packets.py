@@ -6,7 +6,7 @@ import numpy as np
 
 from miatx.controller.scenario import Scenario
 
-_BLOCK = 1000
+BLOCK = 1000
 
 
 def draw_lengths(scenario: Scenario, rng: np.random.Generator) -> Iterator[int]:
@@ -17,5 +17,5 @@ def draw_lengths(scenario: Scenario, rng: np.random.Generator) -> Iterator[int]:
     edges = np.cumsum(scenario.length_probabilities)[:-1]
     lengths = np.array(scenario.lengths)
     while True:
-        places = (rng.permutation(_BLOCK) + rng.random()) / _BLOCK
+        places = (rng.permutation(BLOCK) + rng.random()) / BLOCK
         yield from lengths[np.searchsorted(edges, places, side="right")].tolist()

@@ -79,7 +79,7 @@ def _linear(key: str, linear: Any, decibels: Any) -> Floats:
     if linear is not None and decibels is not None:
         raise InputError(f"{key} and {key}_db are both given. Keep one.")
     values: Floats = from_db(decibels) if linear is None else np.array(linear, dtype=np.float64)
-    return values.ravel()
+    return values.reshape(values.size)
 
 
 def _distribution(key: str, values: list[float] | None, count: int, each: str) -> Floats:

@@ -27,8 +27,6 @@ _PROBE_BURSTS = 12
 _GAIN_TRIALS = 6
 _SETTLED_DB = 2
 _ROUNDS = 20
-_UNHEARD_DB = -10.0  # no burst is acquired at this SNR
-_SUDDEN_DB = 9.0  # a smooth fade leaves values nearer to it than this
 _FADE_HEADROOM_DB = 8.0  # a Rayleigh channel rises further in one slot of 550
 _SATURATED = 0.95  # of a burst's bits
 _USEFUL_SNR_DB = 5.0  # at the budget; information is then far from both none and all
@@ -184,13 +182,9 @@ def _unclipped(
 
 
 def _fit_sweep(sweep: Sweep, scenario: Scenario) -> Fit:
-    powers, snr_db = np.array(scenario.levels)[sweep.levels], sweep.snr_db
-    # The fit looks for hidden fades just below what was heard, and would take a sudden blockage
-    # for lost reports. Here there are no reports to lose.
-    if np.nanmin(snr_db) > _UNHEARD_DB + _SUDDEN_DB:
-        snr_db = np.where(np.isnan(snr_db) & ~sweep.lost, _UNHEARD_DB, snr_db)
+    powers = np.array(scenario.levels)[sweep.levels]
     # No fade hides a burst of infinite power, so a lost one counts as a gap in the record.
-    return fit(snr_db - to_db(powers), scenario, power=np.where(sweep.lost, np.inf, powers))
+    return fit(sweep.snr_db - to_db(powers), scenario, power=np.where(sweep.lost, np.inf, powers))
 
 
 def _quantisation_warnings(sweep: Sweep) -> Iterator[str]:

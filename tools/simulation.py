@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from miatx.controller.design import build_table
-from miatx.controller.packets import draw_lengths
+from miatx.controller.packets import BLOCK, draw_lengths
 from miatx.controller.scenario import Scenario
 from miatx.controller.summary import RunSummary
 from miatx.controller.table import PolicyTable
@@ -62,7 +62,8 @@ def simulate(
         memory = truth.channel.states().has_memory
         slots = _LEARNING_SLOTS if learn else _MARKOV_SLOTS if memory else _INDEPENDENT_SLOTS
         frames = max(round(slots / (best_slots or table.optimal_delay_slots)), 100)
-        frames = round(frames, 1 - int(math.log10(frames)))
+        whole = _BATCHES * BLOCK  # batches of whole blocks share one mix of lengths
+        frames = round(frames / whole) * whole or round(frames, 1 - int(math.log10(frames)))
 
     progress = progress or Progress()
     progress.unit, progress.total = "packets", frames

@@ -26,15 +26,19 @@ def size_text(count: float) -> str:
     return f"{count:.1f} GB"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def describe_run(
     summary: RunSummary, scenario: Scenario, constant: bool, other_channel: bool
 ) -> list[str]:
     """``other_channel`` says that the run did not meet the channel that was predicted for."""
-    counts = f"{summary.frames:,} packet{'s' * (summary.frames > 1)} in {summary.slots:,} slots"
+    counts = f"{counted(summary.frames, 'packet')} in {counted(summary.slots, 'slot')}"
     lines = [f"Sent {counts}{' at constant power' if constant else ''}."]
     if summary.bytes is not None and summary.goodput_bps is not None:
         lines.append(
-            f"Delivered {summary.bytes:,} bytes, verified by SHA-256, in "
+            f"Delivered {counted(summary.bytes, 'byte')}, verified by SHA-256, in "
             f"{summary.duration_s:.1f} s on the link ({summary.goodput_bps / 1000:.1f} kb/s)."
         )
     spread = f" +/- {summary.delay_ci95_slots:.3f}" if summary.delay_ci95_slots else ""
@@ -85,12 +89,12 @@ def describe_run(
 
 def describe_reception(summary: "ReceiveSummary") -> list[str]:
     rows = [
-        ("Packets", f"{summary.frames:,}, from {summary.bursts:,} bursts heard"),
+        ("Packets", f"{summary.frames:,}, from {counted(summary.bursts, 'burst')} heard"),
         ("Mean SNR", f"{summary.mean_snr_db:.1f} dB over those bursts"),
         ("SHA-256", summary.sha256),
     ]
     return [
-        f"Received {summary.bytes:,} bytes, verified, in {summary.duration_s:.1f} s "
+        f"Received {counted(summary.bytes, 'byte')}, verified, in {summary.duration_s:.1f} s "
         f"({summary.goodput_bps / 1000:.1f} kb/s).",
         "",
         *_aligned(rows + _fault_rows(summary.radio_faults)),
@@ -130,6 +134,12 @@ def describe_plan(plan: "Plan", scenario: Scenario, target_slots: float | None) 
         ),
     ]
     lines = _aligned(rows)
+    if plan.table.states > len(plan.table.state_edges_cdb) + 1:
+        lines += [
+            "",
+            "Bursts can go unheard here, and the optimum takes a cautious view of what follows",
+            "them. A run may do a few per cent better.",
+        ]
     if plan.optimal_delay_slots > (1 - _LITTLE_GAIN) * plan.constant_power_delay_slots:
         lines += [
             "",

@@ -11,6 +11,46 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from miatx.controller.controller import Controller as Controller
+    from miatx.controller.design import build_table as build_table
+    from miatx.controller.scenario import Scenario as Scenario
+    from miatx.controller.scenario_file import load_scenario as load_scenario
+    from miatx.controller.scenario_file import make_scenario as make_scenario
+    from miatx.controller.scenario_writer import save_scenario as save_scenario
+    from miatx.controller.summary import RunSummary as RunSummary
+    from miatx.controller.table import PolicyTable as PolicyTable
+    from miatx.controller.table_file import load_table as load_table
+    from miatx.hal.errors import DeviceError as DeviceError
+    from miatx.hal.errors import InputError as InputError
+    from miatx.hal.errors import LinkError as LinkError
+    from miatx.hal.errors import MiatxError as MiatxError
+    from miatx.hal.errors import StorageError as StorageError
+    from miatx.tools.calibration import Calibration as Calibration
+    from miatx.tools.calibration import calibrate as calibrate
+    from miatx.tools.checkup import Checkup as Checkup
+    from miatx.tools.checkup import doctor as doctor
+    from miatx.tools.emulation import emulate as emulate
+    from miatx.tools.ends import ReceiveSummary as ReceiveSummary
+    from miatx.tools.export.exporting import Export as Export
+    from miatx.tools.export.exporting import export as export
+    from miatx.tools.fitting import Fit as Fit
+    from miatx.tools.fitting import fit as fit
+    from miatx.tools.planning import Plan as Plan
+    from miatx.tools.planning import least_budget as least_budget
+    from miatx.tools.planning import plan as plan
+    from miatx.tools.policy_plot import plot_policy as plot_policy
+    from miatx.tools.progress import Progress as Progress
+    from miatx.tools.receiving import receive as receive
+    from miatx.tools.replaying import replay as replay
+    from miatx.tools.report.page import report as report
+    from miatx.tools.report.verdict import Verdict as Verdict
+    from miatx.tools.sending import send as send
+    from miatx.tools.simulation import simulate as simulate
+    from miatx.tools.sweep_plot import plot_sweep as plot_sweep
+    from miatx.tools.sweeping import Sweep as Sweep
+    from miatx.tools.sweeping import sweep as sweep
+    from miatx.tools.trace import Trace as Trace
+    from miatx.tools.trace import read_trace as read_trace
+    from miatx.tools.waveform import run as run
 
 _MODULES = {
     "controller.controller": ("Controller",),
@@ -22,14 +62,23 @@ _MODULES = {
     "controller.table": ("PolicyTable",),
     "controller.table_file": ("load_table",),
     "hal.errors": ("DeviceError", "InputError", "LinkError", "MiatxError", "StorageError"),
+    "tools.calibration": ("Calibration", "calibrate"),
+    "tools.checkup": ("Checkup", "doctor"),
     "tools.emulation": ("emulate",),
     "tools.ends": ("ReceiveSummary",),
+    "tools.export.exporting": ("Export", "export"),
     "tools.fitting": ("Fit", "fit"),
     "tools.planning": ("Plan", "least_budget", "plan"),
+    "tools.policy_plot": ("plot_policy",),
     "tools.progress": ("Progress",),
     "tools.receiving": ("receive",),
+    "tools.replaying": ("replay",),
+    "tools.report.page": ("report",),
+    "tools.report.verdict": ("Verdict",),
     "tools.sending": ("send",),
     "tools.simulation": ("simulate",),
+    "tools.sweep_plot": ("plot_sweep",),
+    "tools.sweeping": ("Sweep", "sweep"),
     "tools.trace": ("Trace", "read_trace"),
     "tools.waveform": ("run",),
 }

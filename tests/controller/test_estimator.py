@@ -64,12 +64,16 @@ def test_missed_bursts_count_as_fades():
 
 
 def test_lost_reports_do_not_count_as_fades():
-    rng = np.random.default_rng(0)
-    snr, power = rng.exponential(30.0, 20_000), rng.choice([0.125, 1.0, 8.0], 20_000)
-    heard = rng.random(len(snr)) < 0.8 * Modem.heard(snr * power)
-    soundings = Soundings(np.where(heard, to_db(snr), np.nan), np.ones(len(snr)), power)
-    fitted = fit_channel(soundings, 14, False)
-    assert fitted.probabilities @ fitted.snr == pytest.approx(30.0, rel=0.08)
+    trace = chain_trace(20_000)
+    trace[np.random.default_rng(1).random(len(trace)) < 0.2] = np.nan
+    fitted = fit_channel(Soundings(trace, np.ones(len(trace)), np.ones(len(trace))), 14, True)
+    assert fitted.probabilities[to_db(fitted.snr) < SNR_DB[0] - 1].sum() < 0.02
+
+
+def test_a_sudden_blockage_counts_as_a_fade():
+    trace = np.tile([30.0] * 40 + [np.nan] * 10, 40)
+    fitted = fit_channel(Soundings(trace, np.ones(len(trace)), np.ones(len(trace))), 14, True)
+    assert fitted.probabilities[to_db(fitted.snr) < -8].sum() == pytest.approx(0.2, abs=0.02)
 
 
 @pytest.mark.parametrize("trace", [[7.0], [7.0] * 50, [1.0, 9.0], [np.nan, 3, np.nan], range(40)])

@@ -31,11 +31,13 @@ def command(
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
+    from miatx.tools.recording import recording_files
     from miatx.tools.waveform import run
 
     control, scenario = options.Control(**flags), load_scenario(scenario_path)
     check_output(output, file, scenario_path, control.trace, control.table)
-    check_output(record, file, output, scenario_path, control.trace, control.table, control.log)
+    for part in recording_files(record) if record is not None else ():
+        check_output(part, file, output, scenario_path, control.trace, control.table, control.log)
     arguments = control.arguments(file, output, scenario_path)
     source = None if file is None else options.source_of(file)
     destination = options.destination_of(output, as_json)

@@ -1,0 +1,15 @@
+"""What the benchmarks share."""
+
+import sys
+import timeit
+from collections.abc import Callable
+
+Row = tuple[str, str, str, bool]  # work, measured, target (may be empty), met
+
+MIATX = [sys.executable, "-m", "miatx"]
+
+
+def best_s(job: Callable[[], object], repeat: int = 5) -> float:
+    """The least wall time, after a first call that warms everything up."""
+    job()
+    return min(timeit.repeat(job, "gc.enable()", number=1, repeat=repeat))

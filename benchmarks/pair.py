@@ -1,0 +1,87 @@
+"""Real time on the virtual Pluto pair: ``emulate``, ``receive`` and ``send`` as three processes."""
+
+import contextlib
+import ctypes.util
+import json
+import math
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import miatx
+from benchmarks.common import MIATX, Row
+from tests.scenarios import faded
+
+_FAST_BAUD = 921_600
+_TARGET = "under 1% missed"
+
+
+def rows() -> Iterator[Row]:
+    if not ctypes.util.find_library("iio"):
+        yield "virtual Pluto pair", "libiio is not installed", _TARGET, False
+        return
+    usual, short = miatx.load_scenario(), faded(10, sizes=(200,))
+    result = transfer(usual, 200_000)
+    yield _row("the built-in scenario, 200 kB, 20 ms slots", result)
+    error_db = 10 * math.log10(result["radiated_power"] / result["mean_power"])
+    work = "virtual pair: radiated power against the controller's account"
+    yield work, f"{error_db:+.3f} dB", "within 0.05 dB", abs(error_db) < 0.05
+    yield _row("the same with `--learn`", transfer(usual, 200_000, "--learn"))
+    for slot_ms in (16, 14, 12):
+        result = transfer(_timed(usual, slot_ms), 100_000)
+        yield _row(f"the built-in scenario, {slot_ms} ms slots", result, "")
+    for slot_ms in (10, 9, 8):
+        result = transfer(_timed(short, slot_ms, _FAST_BAUD), 100_000)
+        work = f"256 symbols, 200 bytes, {_FAST_BAUD:,} baud, {slot_ms} ms slots"
+        yield _row(work, result, _TARGET if slot_ms == 10 else "")
+    long = faded(25, sizes=(4096,), modulation="64qam", symbols=8192)
+    work = "long bursts: 8,192 symbols of 64-QAM at 25 dB, 50 ms slots"
+    yield _row(work, transfer(_timed(long, 50, _FAST_BAUD), 1_000_000), "")
+
+
+def transfer(scenario: miatx.Scenario, size: int, *flags: str) -> dict[str, Any]:
+    """The sender's JSON, and the power that the emulator saw."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+
+        def start(*arguments: str) -> subprocess.Popen[bytes]:
+            command = [*MIATX, *arguments, "--scenario", "s.toml", "--json"]
+            process = subprocess.Popen(
+                command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            )
+            stack.enter_context(process)
+            stack.callback(process.terminate)
+            return process
+
+        payload = np.random.default_rng(0).bytes(size)
+        Path(folder, "in").write_bytes(payload)
+        miatx.save_scenario(scenario, Path(folder, "s.toml"))
+        emulator = start("emulate")
+        pair = json.loads(emulator.stdout.readline())
+        receiver = start(
+            "receive", "-o", "out", "--radio", pair["rx_uri"], "--feedback", pair["rx_feedback"]
+        )
+        sender = start(
+            "send", "in", "--radio", pair["tx_uri"], "--feedback", pair["tx_feedback"], *flags
+        )
+        result = json.loads(sender.communicate(timeout=600)[0])
+        receiver.wait(timeout=60)
+        assert Path(folder, "out").read_bytes() == payload
+        emulator.terminate()
+        return result | {"radiated_power": json.loads(emulator.stdout.readline())["mean_power"]}
+
+
+def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = 115_200) -> miatx.Scenario:
+    return replace(scenario, radio=replace(scenario.radio, slot_s=slot_ms / 1000, baud=baud))
+
+
+def _row(work: str, result: dict[str, Any], target: str = _TARGET) -> Row:
+    missed = result["missed_deadlines"] / result["slots"]
+    measured = (
+        f"{missed:.2%} of {result['slots']:,} missed; {result['goodput_bps'] / 1000:.0f} kb/s"
+    )
+    return f"virtual pair: {work}", measured, target, missed < 0.01
