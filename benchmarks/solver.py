@@ -80,7 +80,8 @@ def _optimum_row() -> Row:
         return result
 
     with mock.patch.object(optimize, "linprog", timed):
-        theirs = [oracles.linear_program(scenario) for _ in range(3)][0]
+        for _ in range(3):
+            theirs = oracles.linear_program(scenario)
     agree = math.isclose(find_optimum(build_model(scenario)).delay_slots, theirs, rel_tol=1e-5)
     ratio = min(solver_s) / ours_s
     measured = f"{ours_s * 1e3:.1f} ms against {min(solver_s) * 1e3:.0f} ms: {ratio:.0f} times"

@@ -78,8 +78,7 @@ def _linear(key: str, linear: Any, decibels: Any) -> Floats:
         raise InputError(f"{key} is missing. Give it, or {key}_db.")
     if linear is not None and decibels is not None:
         raise InputError(f"{key} and {key}_db are both given. Keep one.")
-    values: Floats = from_db(decibels) if linear is None else np.array(linear, dtype=np.float64)
-    return values.reshape(values.size)
+    return np.ravel(from_db(decibels) if linear is None else np.array(linear, dtype=np.float64))
 
 
 def _distribution(key: str, values: list[float] | None, count: int, each: str) -> Floats:
@@ -90,7 +89,7 @@ def _distribution(key: str, values: list[float] | None, count: int, each: str) -
     total = sum(values)
     if abs(total - 1) > min(0.005 * count, 0.03) + 1e-9:  # what rounding to two places explains
         raise InputError(f"{key}: the values add up to {total:.4g}. Make them add up to 1.")
-    return np.array(values) / total
+    return np.array([value / total for value in values])
 
 
 def _refuse(section: schema.Channel, keys: Sequence[str], reason: str) -> None:
