@@ -16,7 +16,8 @@ from miatx.link.rateless import PacketDecoder
 from miatx.link.stream import Joiner
 
 _MAX_MISPLACED = 8  # bursts in a row; fewer may be stale ones out of a radio's queue
-_MAX_FRESH_STARTS = 20
+# A packet is given up only after both: short packets start afresh in every slot of a bad spell.
+_MAX_FRESH_STARTS, _MAX_BURSTS = 20, 500
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Reassembler:
         self.packets = 0
         self._burst_bits, self._joiner = burst_bits, joiner
         self._decoder: PacketDecoder | None = None
-        self._length = self._misplaced = self._fresh_starts = self._acked_bits = 0
+        self._length = self._bursts = self._fresh_starts = self._misplaced = self._acked_bits = 0
 
     def take(self, burst: Burst) -> BurstReport | Lost | None:
         """The answer to a burst, if it deserves one."""
@@ -63,8 +64,12 @@ class Reassembler:
         return header.transfer == self.transfer and (current or previous)
 
     def _begin(self, transfer: int) -> None:
-        self.transfer, self.packets, self._decoder, self._fresh_starts = transfer, 0, None, 0
+        self.transfer = transfer
         self._joiner.restart()
+        self._expect(0)
+
+    def _expect(self, index: int) -> None:
+        self.packets, self._decoder, self._bursts, self._fresh_starts = index, None, 0, 0
 
     def _combine(self, burst: Burst) -> tuple[bool, int]:
         header = burst.header
@@ -72,18 +77,19 @@ class Reassembler:
             self._length = header.length
             self._decoder = PacketDecoder(header.length, packet_tag(header.transfer, self.packets))
         self._decoder.add(header.position * self._burst_bits, burst.llrs)
+        self._bursts += 1
         bits = round(self._decoder.information_bits)
         payload = self._decoder.decode()
         if payload is not None:
             self._joiner.add(payload)
-            self.packets += 1
-            self._decoder, self._fresh_starts, self._acked_bits = None, 0, bits
+            self._expect(self.packets + 1)
+            self._acked_bits = bits
             return True, bits
         if bits > 16 * header.length + 128:
             # Twice the information and no packet: interference left confident, wrong bits.
             self._decoder, bits = None, 0
             self._fresh_starts += 1
-            if self._fresh_starts > _MAX_FRESH_STARTS:
+            if self._fresh_starts > _MAX_FRESH_STARTS and self._bursts > _MAX_BURSTS:
                 raise LinkError(
                     "bursts arrive but never decode. Look for an interferer, or for clipping "
                     "with `miatx calibrate`."

@@ -1,0 +1,213 @@
+"""Soak trials on the virtual pair: ``miatx send`` and ``miatx receive`` as real processes."""
+
+import contextlib
+import itertools
+import json
+import resource
+import signal
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import miatx
+from benchmarks.soak_plans import link
+from benchmarks.soak_process import Command, is_silent, wait_until
+from benchmarks.soak_tally import Judge, Tally
+from miatx.firmware_sim.pluto.pair import VirtualPair
+from miatx.link.protocol import burst_format
+from miatx.tools.defaults import TIMEOUT_S
+
+_PASSING_FAULTS = (
+    "serial outage",
+    "serial noise",
+    "receiver overflow",
+    "tx radio stalled",
+    "rx radio stalled",
+    "tx radio restarted",
+    "rx radio restarted",
+)
+_RESTARTS = ("sender restarted", "receiver restarted")
+_FATAL_BLOWS = (
+    "full disk",
+    "sender interrupted",
+    "receiver interrupted",
+    "receiver killed",
+    "serial outage forever",
+    "tx radio stopped",
+    "rx radio stopped",
+)
+_PLANS = (_PASSING_FAULTS, _RESTARTS, *((blow,) for blow in _FATAL_BLOWS))
+PAIR_FAULTS = tuple(fault for plan in _PLANS for fault in plan)
+
+_OUTAGE_S = (0.3, 3.0)
+_CALM_SLOTS = 30  # between two faults
+_RESTART_TIMEOUT_S = 60.0  # a process can be slow to start on a busy machine
+_FATAL_TIMEOUT_S = 3.0
+_METER_TOLERANCE = 10 ** (0.05 / 10)
+
+
+class _Trial:
+    def __init__(
+        self,
+        faults: list[str],
+        scenario: miatx.Scenario,
+        pair: VirtualPair,
+        rng: np.random.Generator,
+        judge: Judge,
+        folder: Path,
+    ) -> None:
+        self._faults, self._scenario, self._pair = faults, scenario, pair
+        self._rng, self._judge, self._folder = rng, judge, folder
+        self._must_deliver = faults[0] not in _FATAL_BLOWS
+        self._timeout_s = TIMEOUT_S if self._must_deliver else _FATAL_TIMEOUT_S
+        if faults[0] in _RESTARTS:
+            self._timeout_s = _RESTART_TIMEOUT_S
+        # Long enough that every fault lands in mid-file, even at a full burst in every slot.
+        self._size = (len(faults) + 2) * _CALM_SLOTS * burst_format(scenario).bits // 8
+        self._ends: dict[str, Command] = {}
+        self._stack = contextlib.ExitStack()
+        self._expected = {"sender": (0, 1), "receiver": (0, 1)}  # exit statuses
+        miatx.save_scenario(scenario, folder / "link.toml")
+
+    def run(self) -> Tally:
+        judge = self._judge
+        with self._stack:
+            try:
+                self._transfer()
+            except TimeoutError as error:
+                judge.require(False, f"it hung: {error}")
+        judge.tally.slots = self._pair.radiated().bursts
+        killed = sum(fault in ("receiver killed", "receiver restarted") for fault in self._faults)
+        errors = [end.stderr[-300:] for end in self._ends.values() if end.process.returncode]
+        return judge.finish(errors, self._must_deliver, killed)
+
+    def _transfer(self) -> None:
+        judge, pair = self._judge, self._pair
+        for end in self._rng.permutation(["sender", "receiver"]):
+            self._start(str(end)).wait_ready()
+            if end == "receiver" and "full disk" in self._faults:
+                room = int(self._rng.integers(self._size))
+                resource.prlimit(self._ends[end].process.pid, resource.RLIMIT_FSIZE, (room, room))
+        for fault in self._faults:
+            self._await_calm()
+            if fault != "full disk" and self._both_running():
+                self._inject(fault)
+                judge.tally.faults[fault] += 1
+
+        sender, receiver = self._ends["sender"], self._ends["receiver"]
+        wait_until(lambda: judge.check_output() or not sender.running, "the sender to end")
+        self._check_power(sender.wait(), sender.stdout)
+        for end, command in self._ends.items():
+            status = command.wait()
+            if status == 0:
+                judge.check_success(end, self._payload)
+            clear = status != 1 or "Error: " in command.stderr
+            clean = status in self._expected[end] and clear and "Traceback" not in command.stderr
+            judge.require(clean, f"the {end} ended with {status}: {command.stderr[-300:]}")
+        judge.tally.faults["full disk"] += "File too large" in receiver.stderr
+        for end, uri in (("tx", pair.tx_uri), ("rx", pair.rx_uri)):
+            powered = f"{end} radio stopped" not in self._faults
+            judge.require(not powered or is_silent(uri), f"the {end} radio was left on")
+
+    def _start(self, end: str) -> Command:
+        pair = self._pair
+        if end == "sender":
+            self._payload = self._rng.bytes(self._size)
+            self._judge.offer(self._payload)
+            self._before, self._began_s = pair.radiated(), time.monotonic()
+            (file := self._folder / "input").write_bytes(self._payload)
+            words = ["send", file, "--radio", pair.tx_uri, "--feedback", pair.tx_feedback]
+        else:
+            output = self._judge.output
+            words = ["receive", "-o", output, "--radio", pair.rx_uri]
+            words += ["--feedback", pair.rx_feedback]
+        words += ["--scenario", self._folder / "link.toml", "--timeout", self._timeout_s, "--json"]
+        self._ends[end] = self._stack.enter_context(Command(*words))
+        return self._ends[end]
+
+    def _both_running(self) -> bool:
+        return all(command.running for command in self._ends.values())
+
+    def _await_calm(self) -> None:
+        bursts = self._pair.radiated().bursts + _CALM_SLOTS
+
+        def calm() -> bool:
+            self._judge.check_output()
+            return self._pair.radiated().bursts >= bursts or not self._both_running()
+
+        wait_until(calm, "more bursts")
+
+    def _inject(self, fault: str) -> None:
+        pair, rng = self._pair, self._rng
+        outage_s = rng.uniform(*_OUTAGE_S)
+        match fault.split():
+            case ["serial", "outage", "forever"]:
+                pair.unplug_serial()
+            case ["serial", "outage"]:
+                pair.unplug_serial()
+                time.sleep(outage_s)
+                pair.replug_serial()
+            case ["serial", "noise"]:
+                for _ in range(round(outage_s / 0.02)):
+                    pair.inject_serial(rng.choice(["tx", "rx"]), rng.bytes(rng.integers(1, 200)))
+                    time.sleep(0.02)
+            case [end, "overflow"]:
+                self._ends[end].process.send_signal(signal.SIGSTOP)
+                time.sleep(max(outage_s, 1.0))  # longer than the radio's queue
+                self._ends[end].process.send_signal(signal.SIGCONT)
+            case [radio, "radio", "stalled"]:
+                pair.stall(radio, outage_s)
+                time.sleep(outage_s)
+            case [radio, "radio", "stopped"]:
+                pair.stop(radio)
+            case [radio, "radio", "restarted"]:
+                pair.stop(radio)
+                time.sleep(outage_s)
+                pair.restart(radio)
+            case [end, "interrupted"]:
+                number = (signal.SIGINT, signal.SIGTERM)[rng.integers(2)]
+                self._expected[end] = (128 + number,)
+                self._ends[end].process.send_signal(number)
+            case [end, "killed"]:
+                self._expected[end] = (-signal.SIGKILL,)
+                self._ends[end].kill()
+            case [end, "restarted"]:
+                self._ends[end].kill()
+                self._start(end).wait_ready()
+            case _:
+                raise ValueError(fault)
+
+    def _check_power(self, status: int, stdout: bytes) -> None:
+        """At the antenna. A sender that failed gives no count of slots, so time stands in."""
+        scenario, radiated = self._scenario, self._pair.radiated()
+        energy = (radiated.energy - self._before.energy) / burst_format(scenario).energy
+        if status == 0:
+            allowed = json.loads(stdout)["slots"] * scenario.budget
+        else:
+            table = link("fast fading")[1]
+            slots = (time.monotonic() - self._began_s) / scenario.slot_s
+            allowed = slots * scenario.budget + table.queue_limit * table.quantum
+        self._judge.require(energy <= allowed * _METER_TOLERANCE, "the power bound broke")
+        self._judge.require(not radiated.disturbed_bursts, "a gain change landed on a burst")
+
+
+def pair_trial(seed: int, number: int) -> Tally:
+    """One transfer under the faults of plan ``number``, counted round and round."""
+    rng = np.random.default_rng([seed, number, 1])
+    faults = [str(fault) for fault in rng.permutation(_PLANS[number % len(_PLANS)])]
+    scenario, _ = link("fast fading")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        miatx.emulate(scenario, seed=int(rng.integers(2**32))) as pair,
+    ):
+        judge = Judge(f"pair trial {number} ({', '.join(faults)})", Path(folder))
+        return _Trial(faults, scenario, pair, rng, judge, Path(folder)).run()
+
+
+def pair_campaign(seed: int, minutes: float) -> Tally:
+    total, until_s = Tally(), time.monotonic() + 60 * minutes
+    for number in itertools.takewhile(lambda _: time.monotonic() < until_s, itertools.count()):
+        total.add(pair_trial(seed, number))
+    return total

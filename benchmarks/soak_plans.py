@@ -1,0 +1,107 @@
+"""The links that the waveform soak runs on, and what it does to a transfer."""
+
+import functools
+import io
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+import miatx
+from benchmarks.soak_faults import PASSING_FAULTS
+from miatx.hal.feedback import BurstReport, Phase, Status, encode
+from miatx.hal.radio import Samples
+from miatx.link.constellation import BITS_PER_SYMBOL
+from miatx.link.header import Header
+from miatx.link.protocol import burst_format, packet_tag
+from miatx.link.rateless import PacketEncoder
+from miatx.link.stream import Cutter
+
+# The channel, modulation, symbols and packet sizes of each.
+_LINKS = {
+    "fast fading": ({"model": "rayleigh", "mean_snr_db": 10}, "16qam", 256, [100, 300]),
+    "slow fading": ({"model": "rayleigh", "mean_snr_db": 8, "correlation": 0.9}, "qpsk", 256, [90]),
+    "strong": ({"model": "static", "mean_snr_db": 22}, "64qam", 128, [1, 40, 500]),
+    "many packets": ({"model": "static", "mean_snr_db": 15}, "16qam", 64, [4]),
+    "long packet": ({"model": "static", "mean_snr_db": -3}, "qpsk", 64, [4096]),
+}
+_USUAL_LINKS = ("fast fading", "slow fading", "strong")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Passing faults strike every trial. A blow lands once, in mid-file."""
+
+    blow: str | None = None
+    must_deliver: bool = True
+    sizes: tuple[int, int] = (1000, 8000)  # of the file, from and to, in bytes
+    links: tuple[str, ...] = _USUAL_LINKS
+    tour: bool = False  # begin with each passing fault alone, so that none is left to chance
+
+
+_FATAL_BLOWS = (
+    "full disk",
+    "sender killed",
+    "receiver killed",
+    "sender interrupted",
+    "receiver interrupted",
+    "air outage forever",
+    "serial outage forever",
+    "tx radio stalled forever",
+    "rx radio restarted forever",
+)
+PLANS = (
+    Plan(sizes=(10_000, 40_000)),
+    Plan(sizes=(4200, 4400), links=("many packets",), tour=True),
+    Plan(sizes=(4100, 4200), links=("long packet",)),
+    Plan("sender restarted"),
+    Plan("receiver restarted"),
+    *(Plan(blow, must_deliver=False) for blow in _FATAL_BLOWS),
+    # Short files put the faults on the handshake and on the last ACK.
+    *[Plan(sizes=(0, 1)), Plan(sizes=(1, 300)), Plan(sizes=(300, 3000))] * 3,
+)
+WAVEFORM_FAULTS = (
+    *PASSING_FAULTS,
+    "sender restarted",
+    "receiver restarted",
+    *_FATAL_BLOWS,
+    "slot number wrapped",
+    "packet number wrapped",
+    "burst position wrapped",
+)
+
+
+@functools.cache
+def link(name: str) -> tuple[miatx.Scenario, miatx.PolicyTable]:
+    channel, modulation, symbols, sizes = _LINKS[name]
+    scenario = miatx.make_scenario(
+        {
+            "power": {"levels_db": [-9, -3, 0, 3, 6], "budget_db": 0},
+            "channel": channel,
+            "modem": {"modulation": modulation, "symbols": symbols},
+            "packets": {"bytes": sizes},
+            "control": {"v": 20},  # small, so that an outage takes the queue to its bound
+        }
+    )
+    return scenario, miatx.build_table(scenario)
+
+
+def earlier_transfer(scenario: miatx.Scenario, transfer: int) -> tuple[list[Samples], list[bytes]]:
+    """The bursts of a whole, valid file, and the frames that might have ended its transfer."""
+    format, (modem, radio) = burst_format(scenario), scenario.waveform()
+    packet = Cutter(io.BytesIO(b"stale")).cut(100)
+    encoder = PacketEncoder(packet, packet_tag(transfer, 0))
+    amplitude = np.float32(10 ** ((radio.reference_gain_db + 10) / 20))
+    bursts = [
+        amplitude
+        * format.modulate(
+            Header(transfer, 0, len(packet), position, position, 0),
+            encoder.bits(position * format.bits, format.bits),
+        )
+        for position in range(math.ceil(24 * len(packet) / format.bits))
+    ]
+    tuning = (radio.settings.frequency_hz, radio.settings.sample_rate_hz)
+    settings = (*tuning, BITS_PER_SYMBOL[modem.modulation], modem.symbols)
+    frames = [encode(Status(phase, transfer, *settings)) for phase in Phase if phase]
+    frames += [encode(BurstReport(transfer, 0, slot, True, 1000, 0)) for slot in range(4)]
+    return bursts, frames
