@@ -8,19 +8,30 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Self
 
+_lock = threading.Lock()
+_undo = contextlib.ExitStack()
+_users = 0  # both ends may run in one process, and finish in either order
+
 
 @contextlib.contextmanager
 def low_latency() -> Iterator[None]:
     """Shorten the interpreter's two long pauses: waiting for another thread, and collecting."""
-    interval_s = sys.getswitchinterval()
-    sys.setswitchinterval(0.0002)
-    gc.collect()
-    gc.freeze()  # numba's many objects make a full collection last several slots
+    global _users
+    with _lock:
+        if not _users:
+            _undo.callback(sys.setswitchinterval, sys.getswitchinterval())
+            _undo.callback(gc.unfreeze)
+            sys.setswitchinterval(0.0002)
+            gc.collect()
+        gc.freeze()  # numba's many objects make a full collection last several slots
+        _users += 1
     try:
         yield
     finally:
-        gc.unfreeze()
-        sys.setswitchinterval(interval_s)
+        with _lock:
+            _users -= 1
+            if not _users:
+                _undo.close()
 
 
 class Background:

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import sys
 import threading
@@ -24,6 +25,15 @@ def test_low_latency_puts_the_interpreter_back_even_after_an_error():
     assert inside[0] < usual_s
     assert inside[1] > 0
     assert (sys.getswitchinterval(), gc.get_freeze_count()) == (usual_s, 0)
+
+
+def test_low_latency_lasts_until_its_last_user_leaves():
+    usual_s, first = sys.getswitchinterval(), contextlib.ExitStack()
+    first.enter_context(low_latency())
+    with low_latency():
+        first.close()
+        assert sys.getswitchinterval() < usual_s
+    assert sys.getswitchinterval() == usual_s
 
 
 def test_jobs_run_in_order_on_another_thread_and_all_finish():
