@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from miatx.controller.channel import Floats
 from miatx.controller.model import Model, Outcomes
-from miatx.controller.vectors import NARROW, WIDE, add_narrow, add_wide, lane_rows
+from miatx.controller.vectors import add_8, add_16, add_32, lane_rows
 from miatx.hal.jit import kernel
 
 Levels = NDArray[np.uint8]
 
 _NEVER = 1e200  # worse than any cost, yet finite, so that an impossible outcome adds 0
 _TIE = 1e-12
-_MAX_SWEEPS = 5000
+_MAX_SWEEPS = 200
+_SWEEPS_PER_SOLVE = 6
 _FAST = {"contract", "nsz"}
 
 
@@ -39,7 +40,7 @@ def minimise(model: Model, cost: Floats, margin: Floats, tolerance: float) -> tu
         model.leave,
         model.undecoded,
         _padded(cost),
-        _padded(margin)[0],
+        np.ascontiguousarray(margin),
         tolerance,
         value,
         choice,
@@ -63,7 +64,7 @@ def follow(model: Model, cost: Floats, policy: Levels) -> Floats | None:
 
 
 def _padded(array: Floats) -> Floats:
-    """Rows of whole vectors. The spare lanes repeat the last, so they converge with it."""
+    """Rows of whole vectors. The spare lanes repeat the last, which keeps them finite."""
     rows = array.reshape(-1, array.shape[-1])
     padded = lane_rows(*rows.shape)
     padded[:] = rows[:, -1:]
@@ -75,12 +76,14 @@ def _padded(array: Floats) -> Floats:
 def _add(outcomes: Outcomes, i: int, here: int, value: Floats, total: Floats, row: int) -> None:
     """Add to ``total[row]`` the expected cost to go over the i-th list of outcomes."""
     start, chance, back = outcomes
-    lanes = value.shape[1]
-    wide = lanes - lanes % WIDE
-    for lane in range(0, wide, WIDE):
-        add_wide(total, row, lane, value, here, chance, back, start[i], start[i + 1])
-    for lane in range(wide, lanes, NARROW):
-        add_narrow(total, row, lane, value, here, chance, back, start[i], start[i + 1])
+    lanes, first, last = value.shape[1], start[i], start[i + 1]
+    wide = lanes - lanes % 32
+    for lane in range(0, wide, 32):
+        add_32(total, row, lane, value, here, chance, back, first, last)
+    if lanes & 16:
+        add_16(total, row, wide, value, here, chance, back, first, last)
+    if lanes & 8:
+        add_8(total, row, lanes - 8, value, here, chance, back, first, last)
 
 
 @kernel(fastmath=_FAST)
@@ -99,23 +102,26 @@ def _minimise(
     lanes = cost.shape[1]
     repeats = np.where(leave > 0, 1 / leave, 0.0).ravel()
     ahead, trial = np.empty_like(cost), np.empty((levels, lanes))
-    best, chosen = np.empty(lanes), np.empty(lanes)
+    best, chosen, moved = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    system, total = np.empty((states, states)), np.empty((states, 1))
+    flat_cost, flat_ahead, flat_trial = cost.ravel(), ahead.ravel(), trial.ravel()
     for k in range(1, len(undecoded)):
         here = k * states
-        _copy(cost.reshape(-1), undecoded[k], 0, ahead.reshape(-1))
+        _copy(flat_cost, undecoded[k], 0, flat_ahead)
         for i in range(states * levels):
             _add(progress, i, here, value, ahead, i)
         for state in range(states):  # a first guess for the sweeps, from the two rows before
             a, b = np.uint64(here - states + state), np.uint64(max(k - 2, 0) * states + state)
-            for lane in range(lanes):
+            for lane in range(len(margin)):
                 rise = max(value[a, lane] - value[b, lane], 0.0)
                 value[here + state, lane] = value[a, lane] + rise + margin[lane]
 
-        for _ in range(_MAX_SWEEPS):  # Gauss-Seidel
-            moving = 0
+        for sweep in range(1, _MAX_SWEEPS):  # Gauss-Seidel
+            for lane in range(lanes):
+                moved[lane] = 0.0
             for state in range(states - 1, -1, -1):  # silence mostly leads to later states
                 first = state * levels
-                _copy(ahead.reshape(-1), 1.0, first * lanes, trial.reshape(-1))
+                _copy(flat_ahead, 1.0, first * lanes, flat_trial)
                 for level in range(levels if len(stalls.chance) else 0):
                     _add(stalls, first + level, here, value, trial, level)
                 for lane in range(lanes):
@@ -123,16 +129,29 @@ def _minimise(
                 for level in range(levels):
                     scale = repeats[first + level]
                     for lane in range(lanes if scale else 0):
-                        total = trial[level, lane] * scale
-                        better = total + _TIE * abs(total) < best[lane]  # ties go to less power
-                        best[lane] = total if better else best[lane]
+                        this = trial[level, lane] * scale
+                        better = this + _TIE * abs(this) < best[lane]  # ties go to less power
+                        best[lane] = this if better else best[lane]
                         chosen[lane] = level if better else chosen[lane]
                 row = np.uint64(here + state)
                 for lane in range(lanes):
-                    moving += abs(best[lane] - value[row, lane]) > tolerance * (1 + abs(best[lane]))
+                    moved[lane] += abs(best[lane] - value[row, lane]) > tolerance * (
+                        1 + abs(best[lane])
+                    )
                     value[row, lane] = best[lane]
                     choice[row, lane] = np.uint8(chosen[lane])
-            if not moving or not len(stalls.chance):
+            settled = True
+            for lane in range(len(margin) if len(stalls.chance) else 0):
+                settled &= not moved[lane]
+                # Sweeps crawl through a long fade, so now and then jump to the exact cost of the
+                # levels chosen so far. That is policy iteration, which ends in a few jumps.
+                if moved[lane] and sweep % _SWEEPS_PER_SOLVE == 0:
+                    for state in range(states):
+                        total[state, 0] = ahead[state * levels + choice[here + state, lane], lane]
+                    if _solve_row(stalls, leave, choice[here:, lane], system, total):
+                        for state in range(states):
+                            value[here + state, lane] = total[state, 0]
+            if settled:
                 break
 
 
@@ -154,32 +173,49 @@ def _follow(
 ) -> bool:
     states, levels = leave.shape
     lanes = cost.shape[1]
-    start, chance, back = stalls
-    system, total = np.empty((states, states)), np.empty((states, lanes))
+    system = np.empty((states, states))
     for k in range(1, len(undecoded)):
+        total = value[k * states : (k + 1) * states]
         for state in range(states):
             i = state * levels + policy[k, state]
             for lane in range(lanes):
                 total[state, lane] = undecoded[k] * cost[i, lane]
             _add(progress, i, k * states, value, total, state)
-            for other in range(states):
-                system[state, other] = 0.0
-            system[state, state] = leave[state, policy[k, state]]
-            for o in range(start[i], start[i + 1]):
-                system[state, -back[o]] = -chance[o]
+        if not _solve_row(stalls, leave, policy[k], system, total):
+            return False
+    return True
 
-        # Gauss-Jordan. The diagonal dominates, so no pivoting is needed.
-        for state in range(states):
-            if system[state, state] < 1e-12:
-                return False
-            for other in range(states):
-                if other != state and system[other, state] != 0:
-                    factor = system[other, state] / system[state, state]
-                    for column in range(state, states):
-                        system[other, column] -= factor * system[state, column]
-                    for lane in range(lanes):
-                        total[other, lane] -= factor * total[state, lane]
-        for state in range(states):
-            for lane in range(lanes):
-                value[k * states + state, lane] = total[state, lane] / system[state, state]
+
+@kernel(fastmath=_FAST)
+def _solve_row(
+    stalls: Outcomes, leave: Floats, chosen: Levels, system: Floats, total: Floats
+) -> bool:
+    """Turn one slot's costs in ``total`` into costs to go, with every stall counted.
+
+    This is Gauss-Jordan elimination, which needs no pivoting since the diagonal dominates. It
+    fails if the ``chosen`` levels can stall for ever.
+    """
+    states, levels = leave.shape
+    start, chance, back = stalls
+    for state in range(states):
+        i = state * levels + chosen[state]
+        for other in range(states):
+            system[state, other] = 0.0
+        system[state, state] = leave[state, chosen[state]]
+        for o in range(start[i], start[i + 1]):
+            system[state, -back[o]] = -chance[o]
+    for state in range(states):
+        if system[state, state] < 1e-12:
+            return False
+        for other in range(states):
+            if other != state and system[other, state] != 0:
+                factor = system[other, state] / system[state, state]
+                for column in range(state, states):
+                    system[other, np.uint64(column)] -= factor * system[state, np.uint64(column)]
+                for lane in range(total.shape[1]):
+                    total[other, lane] -= factor * total[state, lane]
+    for state in range(states):
+        scale = 1 / system[state, state]
+        for lane in range(total.shape[1]):
+            total[state, lane] *= scale
     return True

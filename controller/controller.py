@@ -73,6 +73,7 @@ class Controller:
             self._stalled_slots = stalled
         else:
             level = self._affordable_level(self.allowance - self.excess)
+            self._stalled_slots = self._stalled_slots or 1
 
         self.excess += self._excess[level]
         self.slots_at_level[level] += 1
@@ -88,7 +89,7 @@ class Controller:
         """
         if channel_cdb is not None:
             self._channel_cdb = channel_cdb
-            self.state = bisect_right(self._state_edges, channel_cdb)
+            self.state = bisect_right(self._state_edges, channel_cdb) if self._state_edges else 0
         if ack:
             self._settle()
         elif information != self.information:
@@ -139,7 +140,7 @@ class Controller:
 
         cell = bisect_right(self._queue_edges, queue) - 1
         self._cell_start = cell * self._cell_size - 1
-        self._patience = 0 if queue >= self._queue_edges[-1] else self.table.patience_slots
+        self._patience = 0 if cell == self._last_cell else self.table.patience_slots
 
     def _load(self, table: PolicyTable) -> None:
         """Unpack what a slot needs, since each attribute look-up costs."""
@@ -149,6 +150,7 @@ class Controller:
         self._longest = table.longest
         self._cell_size = table.states * table.longest
         self._queue_edges = table.queue_edges
+        self._last_cell = len(table.queue_edges) - 1
         self._excess = table.excess
         self._settle_slots = table.settle_slots
         self._after_miss = table.after_miss

@@ -1,6 +1,7 @@
 """From a scenario to its policy table: V, the integer grid, and the queue cells."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from miatx.controller.bellman import Levels
 from miatx.controller.channel import Floats
 from miatx.controller.model import Model, build_model
-from miatx.controller.optimum import Optimum, constant_delays, find_optimum
+from miatx.controller.optimum import Optimum, constant_delays, find_optimum, time_sharing_delay
 from miatx.controller.recursion import EXACT, slots_to_progress, solve
 from miatx.controller.scenario import Scenario
 from miatx.controller.table import PolicyTable, integer_grid
@@ -17,6 +18,8 @@ from miatx.hal.errors import InputError
 MAX_CELLS = 255  # with the last one, a cell's number fits a byte
 _LANES = 32
 _MAX_QUEUE = 2**61
+_MOST_PATIENCE = 30_000
+_MODEM_PATIENCE = 150  # slots, so that a real link tries every level well before it times out
 
 # The most that a cell may add to a frame's cost, as a share of the optimum: where the queue
 # settles, and anywhere else.
@@ -37,11 +40,7 @@ def build_table(
     tables that will soon be replaced: it spends few cells away from where the queue settles.
     ``v_limit`` caps the V that is chosen when the scenario gives none.
     """
-    model = build_model(scenario, longest)
-    # Only a channel with memory iterates. Blind states are slow to, and are approximate anyway.
-    blind = model.states > len(scenario.channel.states().rows)
-    tolerance = 1e-5 if quick else 1e-6 if blind else 1e-7
-    optimum = find_optimum(model, tolerance if quick or blind else EXACT)
+    model, optimum = solve_optimum(scenario, longest, quick)
     v = scenario.v or min(choose_v(model, optimum), v_limit)
     quantum, excess = integer_grid(scenario.levels, scenario.budget)
 
@@ -51,14 +50,11 @@ def build_table(
     settle_slots = _settle_slots(model, optimum)
     if last_edge + settle_slots * max(excess[-1], -excess[0]) > _MAX_QUEUE:
         raise InputError(
-            f"the queue would outgrow 62 bits with V = {v:g} and these levels. Lower control.v, "
-            "or bring the highest level nearer to the budget."
+            f"the queue would outgrow 62 bits with V = {v:g} and these levels. Bring the highest "
+            "level nearer to the budget, or give a lower control.v."
         )
 
-    # Near the last edge waiting is almost free, which makes blind states slow to solve. A queue
-    # that is up there only has to come down, so their table stops short.
-    top_price = max(model.price_limit * (0.85 if blind else 1 - 1e-6), optimum.price)
-    prices, policies = _cover_prices(model, optimum, top_price, quick, tolerance)
+    prices, policies = _cover_prices(model, optimum, quick)
     starts = np.concatenate([[0.0], (prices[1:] + prices[:-1]) / 2]) * v / quantum
     cells = {min(math.ceil(start), last_edge): p for start, p in zip(starts, policies, strict=True)}
     edges, rows = [0], [cells[0]]
@@ -67,7 +63,6 @@ def build_table(
             edges.append(edge)
             rows.append(policy)
 
-    wait_slots = min(slots_to_progress(model, optimum.policy), 1000)
     channel = scenario.channel.states()
     return PolicyTable(
         levels=np.array([*rows, np.zeros_like(rows[0])]),
@@ -80,8 +75,7 @@ def build_table(
         v=v,
         start_queue=0 if scenario.v else min(round(v * optimum.price / quantum), last_edge - 1),
         settle_slots=settle_slots,
-        # Long enough that the model itself explains such a wait about once in a thousand times.
-        patience_slots=round(7 * wait_slots - 3) if len(excess) > 1 else 0,
+        patience_slots=_patience_slots(scenario, model, optimum, prices, policies),
         state_edges_cdb=tuple(round(100 * e) for e in channel.edges_db if channel.has_memory),
         after_miss=tuple(map(tuple, model.after_miss.tolist())),
         start_state=model.start_state,
@@ -90,6 +84,24 @@ def build_table(
         constant_power_delay_slots=constant_delays(scenario, [scenario.constant_level])[0],
         fingerprint=scenario.fingerprint(),
     )
+
+
+def solve_optimum(
+    scenario: Scenario, longest: int = 0, quick: bool = False
+) -> tuple[Model, Optimum]:
+    """The optimum as the product states it: exact, but for an estimate with blind states."""
+    model = build_model(scenario, longest)
+    optimum = find_optimum(model, _tolerance(model, quick) if quick or model.blind else EXACT)
+    if model.blind:  # a cautious estimate can be worse than what needs no feedback at all
+        optimum = replace(
+            optimum, delay_slots=min(optimum.delay_slots, time_sharing_delay(scenario))
+        )
+    return model, optimum
+
+
+def _tolerance(model: Model, quick: bool) -> float:
+    """Only a channel with memory iterates. Blind states are slow to, and approximate anyway."""
+    return 1e-5 if quick else 1e-6 if model.blind else 1e-7
 
 
 def choose_v(model: Model, optimum: Optimum) -> float:
@@ -112,10 +124,24 @@ def _settle_slots(model: Model, optimum: Optimum) -> int:
     return min(math.ceil(3 * usual), 2**24)
 
 
-def _cover_prices(
-    model: Model, optimum: Optimum, limit: float, quick: bool, tolerance: float
-) -> tuple[Floats, list[Levels]]:
+def _patience_slots(
+    scenario: Scenario, model: Model, optimum: Optimum, prices: Floats, policies: list[Levels]
+) -> int:
+    """A wait that the model explains about once in a thousand, near where the queue settles."""
+    if len(model.powers) == 1:
+        return 0
+    above = np.flatnonzero((prices >= optimum.price) & (prices <= 1.2 * optimum.price))
+    nearby = [np.pad(policies[index].T, ((1, 0), (0, 0))) for index in (*above[:1], *above[-1:])]
+    waits = [slots_to_progress(model, policy) for policy in (optimum.policy, *nearby)]
+    longest = max((wait for wait in waits if wait < math.inf), default=1.0)
+    return min(round(7 * longest - 3), _MODEM_PATIENCE if scenario.modem else _MOST_PATIENCE)
+
+
+def _cover_prices(model: Model, optimum: Optimum, quick: bool) -> tuple[Floats, list[Levels]]:
     """Solve at enough prices that each policy is good until halfway to its neighbours."""
+    # Near the last edge waiting is almost free, which makes blind states slow to solve. A queue
+    # that is up there only has to come down, so their table stops short.
+    limit = max(model.price_limit * (0.85 if model.blind else 1 - 1e-6), optimum.price)
     centre = optimum.price or min(limit / 2, 0.1 / (model.powers[-1] - model.powers[0] or 1.0))
     spread = centre * 2 ** np.array([-6, -3, -2, -1, -0.5, -0.2, -0.05, 0.05, 0.2, 0.5, 1, 2, 3])
     wanted = np.unique(np.minimum([0.0, *spread, limit / 2, limit * 0.99, limit], limit))
@@ -126,7 +152,7 @@ def _cover_prices(
     while len(wanted):
         known = (prices, relative) if len(prices) else (np.zeros(1), optimum.relative_values.T)
         guess = np.array([np.interp(wanted, known[0], values) for values in known[1].T])
-        solution = solve(model, wanted, guess, tolerance)
+        solution = solve(model, wanted, guess, _tolerance(model, quick))
         # With one state, the bound can be held for every packet length and not just the mean.
         found = solution.cost_to_go[1:, 0].T if model.states == 1 else solution.frame_cost[:, None]
         order = np.argsort(np.concatenate([prices, wanted]))
@@ -140,8 +166,13 @@ def _cover_prices(
         near = np.abs(middles - centre) < centre / 4 + np.diff(prices) / 2
         allowed = np.where(near, _NEAR_REGRET, _FAR_REGRET) * optimum.delay_slots
         shortfall = _regret_bounds(prices, costs) / (allowed * (10 if quick else 1))
-        worst = np.argsort(-shortfall, kind="stable")[: min(_LANES, MAX_CELLS - len(prices))]
-        wanted = np.sort(middles[worst[shortfall[worst] > 1]])
+        # Regret falls as the square of the width, so a far-off interval is cut finer at once.
+        pieces = np.clip(np.ceil(np.sqrt(np.maximum(shortfall, 0))), 1, 3).astype(int)
+        cuts = [
+            np.linspace(prices[index], prices[index + 1], pieces[index] + 1)[1:-1]
+            for index in np.argsort(-shortfall, kind="stable")
+        ]
+        wanted = np.sort(np.concatenate(cuts)[: min(_LANES, MAX_CELLS - len(prices))])
     return prices, policies
 
 

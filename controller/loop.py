@@ -96,6 +96,7 @@ class SlotLoop:
     ) -> None:
         """Send packets until the transmitter has no more."""
         controller, clock, slot_s = self.controller, self._clock, self._slot_s
+        half_slot_s = slot_s / 2
         powers_cdb = controller.table.powers_cdb
         sent_cdb = [0] * REPORT_WINDOW
         slot = self.slots
@@ -156,12 +157,12 @@ class SlotLoop:
                 slot += 1
 
                 late_s = clock.sleep_until(deadline_s) - deadline_s
-                if late_s > slot_s / 2:
+                if late_s > half_slot_s:
                     skipped = round(late_s / slot_s)
                     self.missed_deadlines += skipped
                     deadline_s += skipped * slot_s
                     clock.sleep_until(deadline_s)
-                if not ack and deadline_s - progress_s > self._timeout_s:
+                if deadline_s - progress_s > self._timeout_s and not ack:
                     raise LinkError(
                         f"nothing got through for {round(self._timeout_s / slot_s):,} slots. "
                         + feedback.explain_silence()

@@ -18,6 +18,7 @@ MAX_TABLE_ROWS = 2**19  # states times the longest packet
 _MAX_STEPS = 2e9  # multiplications for one queue value
 
 _BLIND_STATES = 12
+_DEAF = 0.01
 _REPORT_LOSS = 1e-3  # so that silence at a level that is always heard teaches nothing
 
 
@@ -42,6 +43,7 @@ class Model:
     moves: Floats  # [state, level, next state]
     after_miss: Ints  # [state, level]: the next state if no report comes
     start_state: int
+    blind: bool  # whether there are blind states
     least_units: int  # the paper's Kmin
 
     @property
@@ -107,6 +109,7 @@ def build_model(scenario: Scenario, longest: int = 0, *, sighted: bool = False) 
         moves=moves,
         after_miss=after_miss,
         start_state=int(_distances(usual, beliefs).argmin()),
+        blind=len(beliefs) > len(channel.rows),
         least_units=int(gained[chance > 0].min()),
     )
 
@@ -151,8 +154,12 @@ def _beliefs(channel: StateChannel, heard: Floats, usual_level: int) -> tuple[Fl
     # Any other belief goes to the nearest state that promises no higher a mean SNR. Were it
     # rounded up, the recursion would learn to go unheard in order to "improve" the channel.
     updated = after_silence(beliefs)
-    too_hopeful = beliefs @ channel.snr > (updated @ channel.snr)[..., None] * (1 + 1e-9)
-    return beliefs, (_distances(updated, beliefs) + len(beliefs) * too_hopeful).argmin(axis=2)
+    means = beliefs @ channel.snr
+    barred = means > (updated @ channel.snr)[..., None] * (1 + 1e-9)
+    # Where not even the highest level is heard, rounding down would last for ever: go up.
+    deaf = beliefs @ heard[:, -1] < _DEAF
+    barred[deaf] = (means <= means[deaf, None])[:, None, :]
+    return beliefs, (_distances(updated, beliefs) + len(beliefs) * barred).argmin(axis=2)
 
 
 def _pack(chance: Floats, units: Ints, target: Ints) -> Outcomes:

@@ -11,6 +11,7 @@ from miatx.controller.channel import Floats
 from miatx.controller.model import Model, build_model
 from miatx.controller.recursion import EXACT, Performance, evaluate, solve
 from miatx.controller.scenario import Scenario
+from miatx.hal.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +32,26 @@ def find_optimum(model: Model, tolerance: float = EXACT) -> Optimum:
     """
     solution = solve(model, [0.0], tolerance=tolerance)
     spender = evaluate(model, solution.levels[:, :, 0])
+    if spender.delay_slots == math.inf:
+        raise InputError(
+            "this channel can stay too long in states that deliver nothing at any level. "
+            "Raise the SNR or the levels, or check channel.transitions."
+        )
     saver: Performance | None = None
     price = 0.0
     while (excess := spender.excess(model)) > 0:
         if saver is None:
             price += (model.price_limit - price) / 2
-            if price > model.price_limit * (1 - 1e-8):
+            if price > model.price_limit * (1 - 1e-7):
                 break
         else:
             price = (saver.delay_slots - spender.delay_slots) / (excess - saver.excess(model))
             price = max(price, 0.0)
-        solution = solve(model, [price], solution.relative_values, tolerance)
-        found = evaluate(model, solution.levels[:, :, 0])
+        trial = solve(model, [price], solution.relative_values, tolerance)
+        found = evaluate(model, trial.levels[:, :, 0])
+        if found.delay_slots == math.inf:  # idling is as good as free here: the same as the limit
+            break
+        solution = trial
         gap = spender.delay_slots - found.delay_slots + price * (excess - found.excess(model))
         if saver is not None and not gap > 100 * tolerance * spender.delay_slots:
             break

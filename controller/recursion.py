@@ -9,7 +9,7 @@ are found by policy iteration across frames. With one state that change is 0.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -89,9 +89,11 @@ def evaluate(model: Model, policy: Levels) -> Performance:
 
 
 def slots_to_progress(model: Model, policy: Levels) -> float:
-    """The mean wait for a slot that delivers something, from the worst state, at a packet's end."""
-    value = follow(model, np.ones((*model.leave.shape, 1)), policy)
-    return math.inf if value is None else float(value[1].max() / model.undecoded[1])
+    """The longest mean wait, from any row of a policy, for a slot that delivers something."""
+    nothing = model.progress._replace(start=np.zeros_like(model.progress.start))
+    waiting = replace(model, progress=nothing, undecoded=np.ones_like(model.undecoded))
+    value = follow(waiting, np.ones((*model.leave.shape, 1)), policy)
+    return math.inf if value is None else float(value.max())
 
 
 def _frame_outcomes(model: Model, policy: Levels) -> tuple[Floats, Floats]:

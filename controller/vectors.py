@@ -14,14 +14,14 @@ from numba.extending import intrinsic
 
 from miatx.controller.channel import Floats
 
-NARROW, WIDE = 8, 32  # lanes taken at a time
+_LANES = 8  # in the narrowest vector; a row holds a whole number of them
 
 
 def lane_rows(rows: int, lanes: int) -> Floats:
     """Zeros with whole vectors in each row, placed so that none straddles a cache line."""
-    width = -(-lanes // NARROW) * NARROW
-    memory = np.zeros(rows * width + NARROW)
-    skip = -memory.ctypes.data % (8 * NARROW) // 8
+    width = -(-lanes // _LANES) * _LANES
+    memory = np.zeros(rows * width + _LANES)
+    skip = -memory.ctypes.data % (8 * _LANES) // 8
     return memory[skip : skip + rows * width].reshape(rows, width)
 
 
@@ -59,8 +59,8 @@ def _adder(width: int) -> Any:
                 weight, weight, ir.VectorType(ir.IntType(32), width)(None)
             )
             values = builder.load(lanes_of(value, source), align=8)
-            product = builder.fmul(weights, values, flags=["contract"])
-            builder.store(builder.fadd(builder.load(sums), product, flags=["contract"]), sums)
+            # Multiplying apart from adding keeps the chain of dependent steps short.
+            builder.store(builder.fadd(builder.load(sums), builder.fmul(weights, values)), sums)
         builder.store(builder.load(sums), lanes_of(total, row), align=8)
 
     def add(
@@ -80,4 +80,4 @@ def _adder(width: int) -> Any:
     return intrinsic(add)
 
 
-add_narrow, add_wide = _adder(NARROW), _adder(WIDE)
+add_8, add_16, add_32 = _adder(8), _adder(16), _adder(32)

@@ -11,6 +11,9 @@ from miatx.controller.loop import Report
 from miatx.controller.scenario import Scenario
 from miatx.firmware_sim.fading import draw_states, measured_values
 
+_FRACTION_BITS = 12
+_HALF_UNIT = 1 << (_FRACTION_BITS - 1)
+
 
 class IdealLink:
     """Both the transmitter and the feedback source of a slot loop.
@@ -30,22 +33,17 @@ class IdealLink:
         snr, self._states = _states(scenario, trace_db, channel_rng)
         units, heard = scenario.slot_outcomes(snr)
         snr_cdb = to_cdb(snr)[:, None] + to_cdb(scenario.levels)
-        exact = scenario.modem is None
+        # Information is summed in small fractions of a unit: integers are faster than rounding.
+        fractions = np.rint(units * 2**_FRACTION_BITS).astype(np.int64)
         self._outcomes = [
             list(zip(*rows, strict=True))
-            for rows in zip(
-                (units.astype(np.int64) if exact else units).tolist(),
-                heard.tolist(),
-                snr_cdb.tolist(),
-                strict=True,
-            )
+            for rows in zip(fractions.tolist(), heard.tolist(), snr_cdb.tolist(), strict=True)
         ]
         self._luck = _uniform(luck_rng)
         self._lengths = lengths
         self._units = {length: scenario.length_units(length) for length in scenario.lengths}
-        self._early = itertools.repeat(0) if exact else _early_ends(scenario, code_rng)
-        self._needed = 0
-        self._gathered: float = 0
+        self._early = _early_ends(scenario, code_rng) if scenario.modem else itertools.repeat(0)
+        self._needed = self._gathered = 0
         self._report: Report | None = None
 
     def next_packet(self) -> int | None:
@@ -53,14 +51,14 @@ class IdealLink:
         if length is None:
             return None
         units = self._units[length]
-        self._needed, self._gathered = units - next(self._early), 0
+        self._needed, self._gathered = units - next(self._early), _HALF_UNIT
         return units
 
     def transmit(self, level: int, slot: int) -> None:
-        units, heard, snr_cdb = self._outcomes[next(self._states)][level]
-        if heard == 1 or next(self._luck) < heard:
-            self._gathered += units
-            gathered = round(self._gathered)
+        gain, heard, snr_cdb = self._outcomes[next(self._states)][level]
+        if heard == 1.0 or next(self._luck) < heard:
+            self._gathered += gain
+            gathered = self._gathered >> _FRACTION_BITS
             self._report = Report(slot, gathered, snr_cdb, gathered >= self._needed)
 
     def read(self, deadline_s: float) -> Report | None:

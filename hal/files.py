@@ -24,29 +24,44 @@ def open_input(path: StrPath, what: str) -> IO[bytes]:
 
 
 def check_output(output: StrPath | None, *other_files: StrPath | None) -> None:
-    """Refuse, before any work is done, an output that has no folder or would destroy a file."""
-    if output is None or output == "-":
+    """Refuse, before any work is done, an output that cannot be written or would destroy a file."""
+    if output is None:
         return
+    if output == "-":
+        raise InputError("this output cannot go to standard output. Give a file name, not -.")
+    _existing_mode(output)
     target = Path(os.path.realpath(output))
-    if not os.path.isdir(target.parent):  # noqa: PTH112  Path.is_dir raises on a bad name
+    if not target.parent.is_dir():
         raise InputError(f"cannot write {output}: its folder does not exist. Create it first.")
     for other in other_files:
-        if other is not None and Path(os.path.realpath(other)) == target != Path(os.devnull):
+        if other is not None and target != Path(os.devnull) and _same_file(target, other):
             raise InputError(f"{output} is given twice, and would be overwritten. Rename one.")
 
 
-@contextlib.contextmanager
-def replacing(path: StrPath) -> Iterator[IO[bytes]]:
-    """Yield a seekable file that takes the place of ``path`` if the block ends without an error."""
-    target = Path(path)
+def _same_file(target: Path, other: StrPath) -> bool:
     try:
-        mode = target.stat().st_mode
+        return target.samefile(other)  # sees hard links, and disks that ignore case
+    except OSError:
+        return target == Path(os.path.realpath(other))
+
+
+def _existing_mode(path: StrPath) -> int | None:
+    """The mode of the file that writing would replace, if there is one."""
+    try:
+        mode = Path(path).stat().st_mode
     except FileNotFoundError:
         mode = None
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Check the path.") from None
     if (mode is not None and stat.S_ISDIR(mode)) or os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"cannot write {path}: it is a folder. Give a file name.")
+    return mode
+
+
+@contextlib.contextmanager
+def replacing(path: StrPath) -> Iterator[IO[bytes]]:
+    """Yield a seekable file that takes the place of ``path`` if the block ends without an error."""
+    target, mode = Path(path), _existing_mode(path)
     try:
         # A device or a pipe, such as /dev/null, must be written to rather than replaced.
         special = mode is not None and not stat.S_ISREG(mode)

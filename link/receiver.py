@@ -54,20 +54,14 @@ class FileReceiver:
     def step(self) -> None:
         """Read one block of samples and answer the bursts in it."""
         samples = self._radio.read()
-        self.attend_line()
         answered: list[tuple[Burst, BurstReport | None]] = []
-        for burst in self._demodulator.feed(samples):
-            # Until a sender has named its transfer on the line, any burst is a stranger's.
-            answer = self.reassembler.take(burst) if self.sender else None
-            if isinstance(answer, Lost):
-                self._line.announce(Phase.LOST, answer.transfer)
-                answer = None
-            elif answer is not None:
-                self._line.report(answer)
-                self._sign_s = self._clock.now()
-            answered.append((burst, answer))
-        for listen in self._listeners:
-            listen(Reception(samples, answered))
+        try:
+            self.attend_line()
+            for burst in self._demodulator.feed(samples):
+                answered.append((burst, self._answer(burst)))
+        finally:  # a recording must hold the block that caused a failure
+            for listen in self._listeners:
+                listen(Reception(samples, answered))
 
     def attend_line(self) -> None:
         """Hear the sender's heartbeat, and give ours if no report has done so lately."""
@@ -108,6 +102,17 @@ class FileReceiver:
 
     def give_up(self) -> None:
         self._announce(Phase.FAILED)
+
+    def _answer(self, burst: Burst) -> BurstReport | None:
+        # Until a sender has named its transfer on the line, any burst is a stranger's.
+        answer = self.reassembler.take(burst) if self.sender else None
+        if isinstance(answer, Lost):
+            self._line.announce(Phase.LOST, answer.transfer)
+            return None
+        if answer is not None:
+            self._line.report(answer)
+            self._sign_s = self._clock.now()
+        return answer
 
     def _await_radio(self, error: DeviceError, timeout_s: float) -> None:
         """Keep the line alive until the radio answers. If the sender leaves, the radio is why."""

@@ -95,7 +95,7 @@ def fit(
     few_samples = len(valid) * worth < _ENOUGH_SAMPLES
     if few_samples:
         logging.getLogger(__name__).warning(
-            "Too few samples: these %d are worth about %d independent ones, and a fit wants %d. "
+            "Too few samples: of %d, about %d count as independent, and a fit wants %d. "
             "Measure for longer, or run with --learn.",
             len(valid),
             max(len(valid) * worth, 1),

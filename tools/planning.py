@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from miatx.controller.design import build_table
+from miatx.controller.design import build_table, solve_optimum
 from miatx.controller.model import build_model
-from miatx.controller.optimum import find_optimum, time_sharing_delay
+from miatx.controller.optimum import time_sharing_delay
 from miatx.controller.scenario import Scenario
 from miatx.controller.summary import json_ready
 from miatx.controller.table import PolicyTable
@@ -61,12 +61,12 @@ def least_budget(scenario: Scenario, delay_slots: float) -> float:
 
     def shortfall(budget: float) -> float:
         """In packets a slot, which is nearer to linear in the budget than delay is."""
-        optimum = find_optimum(build_model(replace(scenario, budget=budget)))
+        _, optimum = solve_optimum(replace(scenario, budget=budget))
         return 1 / delay_slots - 1 / optimum.delay_slots
 
     if not 0 < delay_slots < math.inf:
         raise InputError(f"a target delay of {delay_slots:g} slots is not a positive number.")
-    unlimited = find_optimum(build_model(replace(scenario, budget=2 * scenario.levels[-1])))
+    _, unlimited = solve_optimum(replace(scenario, budget=2 * scenario.levels[-1]))
     if delay_slots < unlimited.delay_slots * (1 - 1e-9):
         raise InputError(
             f"no budget gives a delay of {delay_slots:g} slots: the least is "
@@ -78,5 +78,7 @@ def least_budget(scenario: Scenario, delay_slots: float) -> float:
         return low
     if shortfall(high) >= 0:
         return high
-    # The margin keeps the answer on the side that meets the target.
-    return brentq(shortfall, low, high, xtol=low * 1e-8, rtol=1e-8) * (1 + 1e-7)
+    budget, step = brentq(shortfall, low, high, xtol=low * 1e-8, rtol=1e-7), 1e-7
+    while budget < high and shortfall(budget) > 0:  # end on the side that meets the target
+        budget, step = budget * (1 + step), 4 * step
+    return budget

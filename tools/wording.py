@@ -129,18 +129,23 @@ def describe_plan(plan: "Plan", scenario: Scenario, target_slots: float | None) 
         ("Theorem 1", theorem),
         (
             "Policy table",
-            f"{plan.table_rows:,} rows by {plan.table_cells} queue cells, "
+            f"{counted(plan.table_rows, 'row')} by {plan.table_cells} queue cells, "
             f"in {plan.table_entries:,} entries",
         ),
     ]
     lines = _aligned(rows)
-    if plan.table.states > len(plan.table.state_edges_cdb) + 1:
+    blind = plan.table.states > len(plan.table.state_edges_cdb) + 1
+    if blind:
         lines += [
             "",
-            "Bursts can go unheard here, and the optimum takes a cautious view of what follows",
-            "them. A run may do a few per cent better.",
+            "Bursts can go unheard here, so the optimum is an estimate: a few per cent cautious on",
+            "a usual link, and rough if most bursts are too weak. `miatx simulate` measures it.",
         ]
-    if plan.optimal_delay_slots > (1 - _LITTLE_GAIN) * plan.constant_power_delay_slots:
+    unknown = blind and plan.optimal_delay_slots >= plan.time_sharing_delay_slots
+    if (
+        plan.optimal_delay_slots > (1 - _LITTLE_GAIN) * plan.constant_power_delay_slots
+        and not unknown
+    ):
         lines += [
             "",
             "The controller gains little over constant power here. It gains most when fading is",

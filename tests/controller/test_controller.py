@@ -183,3 +183,10 @@ def test_silence_leads_to_a_defined_state_and_a_report_overrides_it():
 def test_given_a_table_the_controller_needs_no_numba():
     code = "import sys, miatx; miatx.Controller, miatx.load_table; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_level_that_is_too_dear_is_saved_up_for():
+    controller = Controller(build_table(tabled([1, 2, 8], 2, [[0, 0, 5]], [5])))
+    controller.allowance = 0
+    controller.start_packet(5)
+    assert [controller.choose_level() for _ in range(8)] == [1, 0, 0, 0, 0, 0, 0, 2]

@@ -71,3 +71,11 @@ def test_the_least_budget_at_both_extremes():
 def test_plan_says_when_the_gain_is_small():
     assert "gains little" in command("plan", EXAMPLES / "long-packets.toml").stdout
     assert "gains little" not in command("plan", EXAMPLES / "textbook.toml").stdout
+
+
+@pytest.mark.parametrize("budget", [1.001, 1.1, 1.5])
+def test_a_chain_whose_lowest_level_only_waits(budget):
+    rows = [[0.98, 0.02], [0.05, 0.95]]
+    scenario = tabled([1, 2, 4], budget, [[0, 0, 1], [0, 3, 5]], [7, 12], transitions=rows)
+    optimum = oracles.linear_program(scenario)
+    assert miatx.plan(scenario).optimal_delay_slots == pytest.approx(optimum, rel=1e-5)

@@ -113,3 +113,10 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
 )
 def test_bad_input_exits_2(arguments, message):
     assert message in command("run", *arguments, status=2).stderr
+
+
+def test_a_log_cannot_destroy_the_input_through_a_hard_link(tmp_path):
+    (tmp_path / "in").write_bytes(b"precious")
+    (tmp_path / "log.csv").hardlink_to(tmp_path / "in")
+    command("run", tmp_path / "in", "--log", tmp_path / "log.csv", status=2)
+    assert (tmp_path / "in").read_bytes() == b"precious"

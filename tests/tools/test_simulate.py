@@ -43,6 +43,18 @@ def test_slow_fading_comes_within_1_percent():
     assert_near_optimal(reference("slow-fading"), optimum, slots=2_000_000, within=0.01)
 
 
+@pytest.mark.parametrize("table", [[[0, 3], [0, 4]], [[0, 0], [0, 4]]])
+def test_waiting_for_a_better_state_is_not_taken_for_a_wrong_model(table):
+    scenario = tabled([4, 8], 5.84, table, [9, 20], transitions=[[0.95, 0.05], [0.05, 0.95]])
+    assert_near_optimal(scenario, oracles.linear_program(scenario), within=0.015)
+
+
+@pytest.mark.parametrize("mean_snr_db", [-10, -15])
+def test_a_slow_channel_that_is_mostly_unheard_still_beats_constant_power(mean_snr_db):
+    summary = miatx.simulate(faded(mean_snr_db, 0.99, sizes=(200,)), 400)
+    assert summary.mean_delay_slots < 0.8 * summary.constant_power_delay_slots
+
+
 def test_delay_approaches_the_optimum_as_v_grows():
     scenario, optimum = reference("long-packets"), EXPECTED["long-packets"]["optimal_delay_slots"]
     runs = [miatx.simulate(replace(scenario, v=v), 15_000) for v in (3, 10, 30, 1000)]
@@ -121,6 +133,8 @@ def test_the_json_keys_and_the_summary():
         (["--save-scenario", "x.toml"], "--learn"),
         (["--column", "SNR"], "--trace"),
         (["--log", EXAMPLES / "textbook.toml"], "overwritten"),
+        (["--log", "-"], "standard output"),
+        (["--learn", "--save-scenario", EXAMPLES], "folder"),
         (["--frames", "0"], "--frames"),
     ],
 )

@@ -167,7 +167,17 @@ def source_of(name: str) -> Any:
     return sys.stdin.buffer if name == "-" else name
 
 
-def destination_of(name: str | None, as_json: bool) -> Any:
-    if name == "-" and as_json:
+def destination_of(name: str | None, as_json: bool, *other_files: str | None) -> Any:
+    if name != "-":
+        check_output(name, *other_files)
+        return name
+    if as_json:
         raise InputError("-o - and --json both need standard output. Give -o a file name.")
-    return sys.stdout.buffer if name == "-" else name
+    return sys.stdout.buffer
+
+
+def check_recording(record: str | None, *other_files: str | None) -> None:
+    from miatx.tools.recording import recording_files
+
+    for part in () if record is None else (record, *recording_files(record)):
+        check_output(part, *other_files)

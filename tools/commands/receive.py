@@ -43,15 +43,16 @@ def command(
     from miatx.tools.replaying import replay
     from miatx.tools.wording import describe_reception
 
-    destination = options.destination_of(output, as_json)
+    inputs = [scenario_path, *map(str, () if recording is None else recording_files(recording))]
+    destination = options.destination_of(output, as_json, *inputs)
+    check_output(log, output, *inputs)
+    options.check_recording(record, output, log, *inputs)
     if recording is not None:
         if any(given is not None for given in (radio, feedback, scenario_path, record)):
             raise click.UsageError(
                 "--recording holds its own samples and scenario. "
                 "Drop --radio, --feedback, --scenario and --record."
             )
-        for written in (output, log):
-            check_output(written, *recording_files(recording))
         job = functools.partial(replay, recording, destination)
     elif radio is None or feedback is None:
         missing = "--radio" if radio is None else "--feedback"
@@ -69,10 +70,6 @@ def command(
             wait_s=wait_s,
             timeout_s=timeout_s,
         )
-    check_output(output, scenario_path)
-    check_output(log, output, scenario_path)
-    for file in recording_files(record) if record is not None else ():
-        check_output(file, output, scenario_path, log)
     with live_view("Receiving" if recording is None else "Replaying") as progress:
         summary = job(log=log, progress=progress)
     options.show(summary.to_json(), describe_reception(summary), as_json, err=output == "-")

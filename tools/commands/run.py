@@ -4,7 +4,6 @@ from typing import Any
 
 import click
 
-from miatx.hal.files import check_output
 from miatx.tools.commands import options
 
 
@@ -31,16 +30,14 @@ def command(
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
-    from miatx.tools.recording import recording_files
     from miatx.tools.waveform import run
 
     control, scenario = options.Control(**flags), load_scenario(scenario_path)
-    check_output(output, file, scenario_path, control.trace, control.table)
-    for part in recording_files(record) if record is not None else ():
-        check_output(part, file, output, scenario_path, control.trace, control.table, control.log)
+    inputs = file, scenario_path, control.trace, control.table
+    destination = options.destination_of(output, as_json, *inputs)
+    options.check_recording(record, output, control.log, *inputs)
     arguments = control.arguments(file, output, scenario_path)
     source = None if file is None else options.source_of(file)
-    destination = options.destination_of(output, as_json)
     with live_view("Simulated radio") as progress:
         summary = run(source, destination, scenario, record=record, progress=progress, **arguments)
     control.finish(summary, scenario, as_json, err=output == "-")
