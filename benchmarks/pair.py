@@ -4,6 +4,7 @@ import contextlib
 import ctypes.util
 import json
 import math
+import socket
 import subprocess
 import tempfile
 from collections.abc import Iterator
@@ -32,19 +33,20 @@ def rows() -> Iterator[Row]:
     work = "virtual pair: radiated power against the controller's account"
     yield work, f"{error_db:+.3f} dB", "within 0.05 dB", abs(error_db) < 0.05
     yield _row("the same with `--learn`", transfer(usual, 200_000, "--learn"))
-    for slot_ms in (16, 14, 12):
+    for slot_ms in (16, 14):
         result = transfer(_timed(usual, slot_ms), 100_000)
         yield _row(f"the built-in scenario, {slot_ms} ms slots", result, "")
-    for slot_ms in (10, 9, 8):
-        result = transfer(_timed(short, slot_ms, _FAST_BAUD), 100_000)
-        work = f"256 symbols, 200 bytes, {_FAST_BAUD:,} baud, {slot_ms} ms slots"
+    for slot_ms, tcp in ((12, False), (11, False), (10, False), (10, True), (9, True)):
+        result = transfer(_timed(short, slot_ms, _FAST_BAUD), 150_000, tcp=tcp)
+        line = "TCP feedback" if tcp else f"{_FAST_BAUD:,} baud"
+        work = f"256 symbols, 200 bytes, {line}, {slot_ms} ms slots"
         yield _row(work, result, _TARGET if slot_ms == 10 else "")
     long = faded(25, sizes=(4096,), modulation="64qam", symbols=8192)
     work = "long bursts: 8,192 symbols of 64-QAM at 25 dB, 50 ms slots"
     yield _row(work, transfer(_timed(long, 50, _FAST_BAUD), 1_000_000), "")
 
 
-def transfer(scenario: miatx.Scenario, size: int, *flags: str) -> dict[str, Any]:
+def transfer(scenario: miatx.Scenario, size: int, *flags: str, tcp: bool = False) -> dict[str, Any]:
     """The sender's JSON, and the power that the emulator saw."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
 
@@ -62,6 +64,10 @@ def transfer(scenario: miatx.Scenario, size: int, *flags: str) -> dict[str, Any]
         miatx.save_scenario(scenario, Path(folder, "s.toml"))
         emulator = start("emulate")
         pair = json.loads(emulator.stdout.readline())
+        if tcp:
+            with socket.create_server(("127.0.0.1", 0)) as probe:
+                port = probe.getsockname()[1]
+            pair |= {"rx_feedback": f"listen://{port}", "tx_feedback": f"socket://127.0.0.1:{port}"}
         receiver = start(
             "receive", "-o", "out", "--radio", pair["rx_uri"], "--feedback", pair["rx_feedback"]
         )

@@ -49,8 +49,12 @@ class PacketTransmitter(Protocol):
     def next_packet(self) -> int | None:
         """Move on to the next packet and return its length in data units, or None at the end."""
 
-    def transmit(self, level: int, slot: int) -> None:
-        """Set the level's gain and send the packet's next burst."""
+    def transmit(self, level: int, slot: int, start_s: float) -> None:
+        """Set the level's gain now, and send the packet's next burst once the slot starts.
+
+        This is called as soon as the report before it is in, so that the preparation uses the
+        idle end of that slot and not the start of this one.
+        """
 
 
 class FeedbackSource(Protocol):
@@ -113,7 +117,7 @@ class SlotLoop:
                 deadline_s += slot_s
                 level = controller.choose_level()
                 sent_cdb[slot % REPORT_WINDOW] = powers_cdb[level]
-                transmitter.transmit(level, slot)
+                transmitter.transmit(level, slot, start_s)
 
                 snr_cdb = None
                 while newest < slot and (report := feedback.read(deadline_s)) is not None:
@@ -148,7 +152,7 @@ class SlotLoop:
                         controller.queue * table.quantum,
                         controller.queue_limit * table.quantum,
                         start_s - origin_s,
-                        clock.now() - start_s,
+                        max(clock.now() - start_s, 0.0),
                         self.missed_deadlines - missed_before,
                     )
                     missed_before = self.missed_deadlines
@@ -156,12 +160,11 @@ class SlotLoop:
                         observe(record)
                 slot += 1
 
-                late_s = clock.sleep_until(deadline_s) - deadline_s
+                late_s = clock.now() - deadline_s
                 if late_s > half_slot_s:
                     skipped = round(late_s / slot_s)
                     self.missed_deadlines += skipped
                     deadline_s += skipped * slot_s
-                    clock.sleep_until(deadline_s)
                 if deadline_s - progress_s > self._timeout_s and not ack:
                     raise LinkError(
                         f"nothing got through for {round(self._timeout_s / slot_s):,} slots. "

@@ -68,8 +68,8 @@ def make_scenario(sections: Mapping[str, Any]) -> Scenario:
 def check_budget(budget: float, levels: Sequence[float]) -> None:
     if not levels[0] * (1 + _LEAST_HEADROOM) < budget < np.inf:
         raise InputError(
-            f"power.budget: {budget:.9g} is not above the lowest level, {levels[0]:.9g}, by at least "
-            "a part in a million. Raise the budget or add a lower level."
+            f"power.budget: {budget:.9g} is not above the lowest level, {levels[0]:.9g}, by "
+            "at least a part in a million. Raise the budget or add a lower level."
         )
 
 

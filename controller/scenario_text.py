@@ -48,7 +48,8 @@ def parse_hertz(key: str, value: float | str, low_hz: float, high_hz: float) -> 
         found = _QUANTITY.fullmatch(value.strip().lower())
         if not found or re.fullmatch(r"[1-9]\d*,\d{3}", found[1]):  # 2.4 or 2400?
             raise InputError(
-                f'{key}: cannot read {value!r}. Write it with a decimal point, as in "2.4 GHz", "1.5 MS/s" or 915e6.'
+                f"{key}: cannot read {value!r}. Write it with a decimal point, as in "
+                '"2.4 GHz", "1.5 MS/s" or 915e6.'
             )
         value = float(found[1].replace(",", ".")) * _PREFIXES[found[2]]
     if not low_hz <= value <= high_hz:

@@ -54,7 +54,7 @@ class IdealLink:
         self._needed, self._gathered = units - next(self._early), _HALF_UNIT
         return units
 
-    def transmit(self, level: int, slot: int) -> None:
+    def transmit(self, level: int, slot: int, start_s: float) -> None:
         gain, heard, snr_cdb = self._outcomes[next(self._states)][level]
         if heard == 1.0 or next(self._luck) < heard:
             self._gathered += gain

@@ -9,6 +9,7 @@ import math
 QUEUE_BLOCKS = 64
 
 _SHORTEST_S, _LONGEST_S = 0.001, 0.008
+_ROUND_TRIPS = 2.6  # with fewer, a slot leaves no time to decode and still catch up
 _ALIGNMENT_SAMPLES = 8
 _CHECK_EVERY_S = 2.0
 _RELAPSE_S = 2.0  # a second overflow this soon is no hiccup: the blocks are too short
@@ -16,11 +17,13 @@ _CALM_S = 10.0  # this long without falling behind, and shorter blocks get anoth
 
 
 class ReadPace:
-    """Blocks last two round trips, and double for as long as the reader cannot keep up."""
+    """Blocks last a few round trips, and double for as long as the reader cannot keep up."""
 
     def __init__(self, sample_rate_hz: int, round_trip_s: float) -> None:
         self._sample_rate_hz = sample_rate_hz
-        self._usual_s = self._block_s = min(max(2 * round_trip_s, _SHORTEST_S), _LONGEST_S)
+        self._usual_s = self._block_s = min(
+            max(_ROUND_TRIPS * round_trip_s, _SHORTEST_S), _LONGEST_S
+        )
         self._overflowed_s = self._struggled_s = -math.inf
         self.restart(0.0)
 

@@ -6,6 +6,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Self
 
 _lock = threading.Lock()
@@ -17,6 +18,7 @@ _users = 0  # both ends may run in one process, and finish in either order
 def low_latency() -> Iterator[None]:
     """Shorten the interpreter's two long pauses: waiting for another thread, and collecting."""
     global _users
+    sharpen_timers()
     with _lock:
         if not _users:
             _undo.callback(sys.setswitchinterval, sys.getswitchinterval())
@@ -32,6 +34,12 @@ def low_latency() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _undo.close()
+
+
+def sharpen_timers() -> None:
+    """Ask Linux to wake this thread on time. By default it may add 50 µs to every wait."""
+    with contextlib.suppress(OSError):
+        Path(f"/proc/{threading.get_native_id()}/timerslack_ns").write_text("1000")
 
 
 class Background:

@@ -82,7 +82,7 @@ class Sender:
         controller.allowance = saving * 8 * self._cutter.stream_left // (2 * self._format.bits)
         return self._scenario.length_units(self._length)
 
-    def transmit(self, level: int, slot: int) -> None:
+    def transmit(self, level: int, slot: int, start_s: float) -> None:
         self._slot = slot
         number, position = packet_number(self._index), self._position % POSITIONS
         header = Header(self._transfer, number, self._length, position, slot % SLOT_NUMBERS, level)
@@ -91,6 +91,7 @@ class Sender:
         try:
             samples = self._format.modulate(header, bits)
             self._radio.set_gain(self._gains_db[level])
+            self._clock.sleep_until(start_s)
             self._radio.transmit(samples)
             self._radio_error = None
         except DeviceError as error:

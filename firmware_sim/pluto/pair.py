@@ -14,6 +14,7 @@ from miatx.firmware_sim.pluto.bench import Bench
 from miatx.firmware_sim.pluto.cable import Cable
 from miatx.firmware_sim.pluto.server import HOST, Server
 from miatx.hal.errors import DeviceError, InputError
+from miatx.hal.realtime import sharpen_timers
 
 End = Literal["tx", "rx"]
 Result = TypeVar("Result")
@@ -152,6 +153,7 @@ class VirtualPair:
         def new_loop() -> asyncio.AbstractEventLoop:
             return asyncio.SelectorEventLoop(selectors.SelectSelector())
 
+        sharpen_timers()
         try:
             with asyncio.Runner(loop_factory=new_loop) as runner:
                 runner.run(self._serve(started))

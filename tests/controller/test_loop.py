@@ -28,11 +28,11 @@ class RoughLine:
         self.decoded = False
         return self.link.next_packet()
 
-    def transmit(self, level, slot):
+    def transmit(self, level, slot, start_s):
         self.slot = slot
-        self.starts_s.append(self.clock.now())
+        self.starts_s.append(self.clock.sleep_until(start_s))
         self.clock.sleep_until(self.clock.now() + self.stall(slot))
-        self.link.transmit(level, slot)
+        self.link.transmit(level, slot, start_s)
         report = self.link.read(0)
         self.decoded = report.ack
         for delay in self.delays():
