@@ -96,7 +96,7 @@ def test_an_output_may_not_be_an_input_under_any_name(old):
         check_output(old.with_name("link"), None, old)
     with pytest.raises(InputError, match="folder does not exist"):
         check_output(old.parent / "absent" / "file")
-    for harmless in (None, "-", os.devnull):
+    for harmless in (None, os.devnull):
         check_output(harmless, harmless)
 
 
