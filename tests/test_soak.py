@@ -3,11 +3,11 @@
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import soak
-from benchmarks.soak_pair import pair_trial
-from benchmarks.soak_plans import PLANS, WAVEFORM_FAULTS
-from benchmarks.soak_tally import Tally
-from benchmarks.soak_waveform import waveform_trial
+from benchmarks.soak import campaigns
+from benchmarks.soak.pair import pair_trial
+from benchmarks.soak.plans import PLANS, WAVEFORM_FAULTS
+from benchmarks.soak.tally import Tally
+from benchmarks.soak.waveform import waveform_trial
 from miatx.controller.controller import Controller
 from miatx.controller.loop import SlotLoop
 from miatx.hal.simulated import SimulatedTransmitter
@@ -26,7 +26,7 @@ def violations(blow=None):
 
 
 def test_one_round_meets_every_fault_and_breaks_no_rule():
-    result = CliRunner().invoke(soak.main, ["--slots", "1", "--minutes", "0"])
+    result = CliRunner().invoke(campaigns.main, ["--slots", "1", "--minutes", "0"])
     assert result.exit_code == 0, result.output
     counts = dict(line.rsplit(maxsplit=1) for line in result.stdout.splitlines()[1:])
     assert int(counts["transfers delivered"]) == sum(plan.must_deliver for plan in PLANS)
@@ -49,8 +49,8 @@ def test_a_trial_repeats_exactly():
     [(Tally(violations=["it hung"]), "FAILED: it hung"), (Tally(), "never fired")],
 )
 def test_a_violation_or_a_fault_that_never_fired_fails_the_campaign(mocker, tally, complaint):
-    mocker.patch.object(soak, "waveform_campaign", return_value=tally)
-    result = CliRunner().invoke(soak.main, ["--minutes", "0"])
+    mocker.patch.object(campaigns, "waveform_campaign", return_value=tally)
+    result = CliRunner().invoke(campaigns.main, ["--minutes", "0"])
     assert result.exit_code == 1
     assert complaint in result.stdout
 
@@ -62,18 +62,18 @@ def test_a_joiner_that_writes_a_wrong_byte_is_caught(mocker):
             if self.complete:
                 self._disk.submit(lambda: self._file.write(b"!"))
 
-    mocker.patch("miatx.tools.payload.Joiner", Broken)
+    mocker.patch("miatx.tools.transfer.payload.Joiner", Broken)
     assert "the output is damaged" in violations()
 
 
 def test_success_without_the_file_is_caught(mocker):
     mocker.patch.object(Sender, "send")
-    mocker.patch("miatx.tools.sending.transfer_summary")
+    mocker.patch("miatx.tools.transfer.sending.transfer_summary")
     assert "the sender succeeded without the file in place" in violations()
 
 
 def test_writing_straight_to_the_output_is_caught(mocker):
-    mocker.patch("miatx.tools.payload.replacing", lambda path: path.open("wb"))
+    mocker.patch("miatx.tools.transfer.payload.replacing", lambda path: path.open("wb"))
     assert "the output is damaged" in violations("sender interrupted")
 
 

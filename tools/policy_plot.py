@@ -20,7 +20,7 @@ from miatx.controller.table import PolicyTable
 from miatx.controller.table_file import check_table
 from miatx.hal.files import StrPath, write_whole
 from miatx.tools import plot_style as style
-from miatx.tools.sweeping import resting_queue
+from miatx.tools.sweep.sweeping import resting_queue
 
 _MOST_COLUMNS = 1024  # about one for each pixel
 _MOST_LABELS = 16

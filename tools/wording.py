@@ -7,8 +7,8 @@ from miatx.controller.scenario import Scenario
 from miatx.controller.summary import RunSummary
 
 if TYPE_CHECKING:  # `plan` should not pay for loading the modem
-    from miatx.tools.ends import ReceiveSummary
     from miatx.tools.planning import Plan
+    from miatx.tools.transfer.ends import ReceiveSummary
 
 _BAR_WIDTH = 30
 _LITTLE_GAIN = 0.03

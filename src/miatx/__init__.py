@@ -24,33 +24,33 @@ if TYPE_CHECKING:
     from miatx.hal.errors import LinkError as LinkError
     from miatx.hal.errors import MiatxError as MiatxError
     from miatx.hal.errors import StorageError as StorageError
-    from miatx.tools.calibration import Calibration as Calibration
-    from miatx.tools.calibration import calibrate as calibrate
-    from miatx.tools.checkup import Checkup as Checkup
-    from miatx.tools.checkup import doctor as doctor
     from miatx.tools.emulation import emulate as emulate
-    from miatx.tools.ends import ReceiveSummary as ReceiveSummary
     from miatx.tools.export.exporting import Export as Export
     from miatx.tools.export.exporting import export as export
     from miatx.tools.fitting import Fit as Fit
     from miatx.tools.fitting import fit as fit
+    from miatx.tools.lab.calibration import Calibration as Calibration
+    from miatx.tools.lab.calibration import calibrate as calibrate
+    from miatx.tools.lab.checkup import Checkup as Checkup
+    from miatx.tools.lab.checkup import doctor as doctor
     from miatx.tools.planning import Plan as Plan
     from miatx.tools.planning import least_budget as least_budget
     from miatx.tools.planning import plan as plan
     from miatx.tools.policy_plot import plot_policy as plot_policy
     from miatx.tools.progress import Progress as Progress
-    from miatx.tools.receiving import receive as receive
-    from miatx.tools.replaying import replay as replay
     from miatx.tools.report.page import report as report
     from miatx.tools.report.verdict import Verdict as Verdict
-    from miatx.tools.sending import send as send
     from miatx.tools.simulation import simulate as simulate
-    from miatx.tools.sweep_plot import plot_sweep as plot_sweep
-    from miatx.tools.sweeping import Sweep as Sweep
-    from miatx.tools.sweeping import sweep as sweep
-    from miatx.tools.trace import Trace as Trace
-    from miatx.tools.trace import read_trace as read_trace
-    from miatx.tools.waveform import run as run
+    from miatx.tools.sweep.plot import plot_sweep as plot_sweep
+    from miatx.tools.sweep.sweeping import Sweep as Sweep
+    from miatx.tools.sweep.sweeping import sweep as sweep
+    from miatx.tools.trace.reading import Trace as Trace
+    from miatx.tools.trace.reading import read_trace as read_trace
+    from miatx.tools.transfer.ends import ReceiveSummary as ReceiveSummary
+    from miatx.tools.transfer.receiving import receive as receive
+    from miatx.tools.transfer.replaying import replay as replay
+    from miatx.tools.transfer.sending import send as send
+    from miatx.tools.transfer.waveform import run as run
 
 _MODULES = {
     "controller.controller": ("Controller",),
@@ -62,25 +62,25 @@ _MODULES = {
     "controller.table": ("PolicyTable",),
     "controller.table_file": ("load_table",),
     "hal.errors": ("DeviceError", "InputError", "LinkError", "MiatxError", "StorageError"),
-    "tools.calibration": ("Calibration", "calibrate"),
-    "tools.checkup": ("Checkup", "doctor"),
+    "tools.lab.calibration": ("Calibration", "calibrate"),
+    "tools.lab.checkup": ("Checkup", "doctor"),
     "tools.emulation": ("emulate",),
-    "tools.ends": ("ReceiveSummary",),
+    "tools.transfer.ends": ("ReceiveSummary",),
     "tools.export.exporting": ("Export", "export"),
     "tools.fitting": ("Fit", "fit"),
     "tools.planning": ("Plan", "least_budget", "plan"),
     "tools.policy_plot": ("plot_policy",),
     "tools.progress": ("Progress",),
-    "tools.receiving": ("receive",),
-    "tools.replaying": ("replay",),
+    "tools.transfer.receiving": ("receive",),
+    "tools.transfer.replaying": ("replay",),
     "tools.report.page": ("report",),
     "tools.report.verdict": ("Verdict",),
-    "tools.sending": ("send",),
+    "tools.transfer.sending": ("send",),
     "tools.simulation": ("simulate",),
-    "tools.sweep_plot": ("plot_sweep",),
-    "tools.sweeping": ("Sweep", "sweep"),
-    "tools.trace": ("Trace", "read_trace"),
-    "tools.waveform": ("run",),
+    "tools.sweep.plot": ("plot_sweep",),
+    "tools.sweep.sweeping": ("Sweep", "sweep"),
+    "tools.trace.reading": ("Trace", "read_trace"),
+    "tools.transfer.waveform": ("run",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

@@ -13,9 +13,11 @@ import numpy as np
 import pytest
 
 from miatx.firmware_sim.pluto.pair import VirtualPair
-from miatx.hal import pluto_connection, pluto_driver
 from miatx.hal.errors import DeviceError, DeviceOpenError, DeviceTimeoutError, InputError
-from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter, driver_version
+from miatx.hal.pluto import connection as pluto_connection
+from miatx.hal.pluto import driver as pluto_driver
+from miatx.hal.pluto.driver import driver_version
+from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
 from miatx.hal.radio import RadioSettings
 
 pytestmark = pytest.mark.needs("libiio")
@@ -286,7 +288,7 @@ def test_ctrl_c_waits_for_close(pair, tx, mocker):
 def test_a_program_that_never_closes_still_ends_silent(pair):
     program = """
 import sys, numpy
-from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter
+from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
 from miatx.hal.radio import RadioSettings
 tx, rx = PlutoTransmitter(sys.argv[1], RadioSettings()), PlutoReceiver(sys.argv[2], RadioSettings())
 tx.cycle, rx.cycle = rx, tx

@@ -8,7 +8,6 @@ import sys
 
 import pytest
 
-from miatx.hal import pluto_driver, pluto_settings
 from miatx.hal.errors import (
     DeviceError,
     DeviceOpenError,
@@ -16,7 +15,10 @@ from miatx.hal.errors import (
     DriverMissingError,
     InputError,
 )
-from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter, driver_version
+from miatx.hal.pluto import driver as pluto_driver
+from miatx.hal.pluto import settings as pluto_settings
+from miatx.hal.pluto.driver import driver_version
+from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
 from miatx.hal.radio import RadioSettings
 
 USB = "usb:1.2.5"
@@ -131,5 +133,5 @@ def test_a_clock_may_read_back_a_few_hertz_off_but_no_more(mocker):
 
 
 def test_importing_the_back_end_does_not_load_the_driver():
-    program = "import sys, miatx.hal.pluto; print({'adi', 'iio'} & set(sys.modules))"
+    program = "import sys, miatx.hal.pluto.radios; print({'adi', 'iio'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

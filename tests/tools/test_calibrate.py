@@ -8,12 +8,12 @@ import pytest
 from miatx import LinkError, emulate, load_scenario, receive, save_scenario, send
 from miatx.controller.channel import FadingChannel
 from miatx.controller.information import Modem
-from miatx.hal.pluto import PlutoTransmitter
+from miatx.hal.pluto.radios import PlutoTransmitter
 from miatx.hal.realtime import low_latency
-from miatx.tools import calibration, checkup
-from miatx.tools.calibration import calibrate
-from miatx.tools.sounding import Sweep
-from miatx.tools.survey import better_rx_gain, survey
+from miatx.tools.lab import calibration, checkup
+from miatx.tools.lab.calibration import calibrate
+from miatx.tools.lab.sounding import Sweep
+from miatx.tools.lab.survey import better_rx_gain, survey
 from tests.cli import miatx, miatx_json
 from tests.tools.bench import flags, is_silent, small_scenario
 

@@ -7,10 +7,10 @@ import pytest
 
 from miatx import DeviceError, emulate, save_scenario
 from miatx.hal.errors import DriverMissingError
-from miatx.hal.pluto import PlutoTransmitter
-from miatx.hal.pluto_connection import PlutoConnection
-from miatx.tools import checkup, timing
-from miatx.tools.checkup import doctor
+from miatx.hal.pluto.connection import PlutoConnection
+from miatx.hal.pluto.radios import PlutoTransmitter
+from miatx.tools.lab import checkup, timing
+from miatx.tools.lab.checkup import doctor
 from tests.cli import miatx, miatx_json
 from tests.tools.bench import flags, is_silent, small_scenario
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from miatx.hal.errors import LinkError, StorageError
-from miatx.tools.payload import joining, open_source
+from miatx.tools.transfer.payload import joining, open_source
 from tests.link.test_stream import stream_of
 
 

@@ -13,8 +13,8 @@ from miatx.controller.design import build_table
 from miatx.controller.scenario_file import load_scenario
 from miatx.hal.errors import InputError
 from miatx.tools.policy_plot import draw_policy, plot_policy
-from miatx.tools.sweep_plot import draw_sweep, plot_sweep
-from miatx.tools.sweeping import sweep
+from miatx.tools.sweep.plot import draw_sweep, plot_sweep
+from miatx.tools.sweep.sweeping import sweep
 from tests.cli import miatx
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

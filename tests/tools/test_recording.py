@@ -14,9 +14,9 @@ import sigmf
 
 import miatx as api
 from miatx.link.receiver import Reception
-from miatx.tools import waveform
-from miatx.tools.recording import Recording, recorder, recording_files
-from miatx.tools.replaying import replay
+from miatx.tools.transfer import waveform
+from miatx.tools.transfer.recording import Recording, recorder, recording_files
+from miatx.tools.transfer.replaying import replay
 from tests.cli import miatx, miatx_json
 
 pytestmark = pytest.mark.filterwarnings("error:::sigmf", "error:.*undeclared extensions")

@@ -14,11 +14,11 @@ from miatx.controller.scenario_file import load_scenario, make_scenario
 from miatx.hal.errors import InputError, MiatxError
 from miatx.tools.planning import plan
 from miatx.tools.progress import Progress
-from miatx.tools.settling import settling_slots
 from miatx.tools.simulation import simulate
-from miatx.tools.sweep_wording import describe_sweep
-from miatx.tools.sweeping import sweep
-from miatx.tools.workers import map_parallel
+from miatx.tools.sweep.settling import settling_slots
+from miatx.tools.sweep.sweeping import sweep
+from miatx.tools.sweep.wording import describe_sweep
+from miatx.tools.sweep.workers import map_parallel
 from tests.cli import miatx, miatx_json
 
 ROOT = Path(__file__).parents[2]
@@ -93,7 +93,7 @@ def test_settling_that_takes_too_long_is_not_guessed():
 
 
 def test_default_vs_reach_the_chosen_one_and_include_the_given_one(mocker):
-    mocker.patch("miatx.tools.sweeping.settling_slots", return_value=(math.inf, None))
+    mocker.patch("miatx.tools.sweep.sweeping.settling_slots", return_value=(math.inf, None))
     lines = miatx("sweep", TEXTBOOK, "--over", "V", "--frames", 1, "--jobs", 1).stdout.splitlines()
     vs = [float(line.split()[0]) for line in lines if "too slow to measure" in line]
     assert 200 in vs
@@ -159,7 +159,7 @@ def test_a_script_without_a_main_guard_gets_the_same_numbers_from_two_jobs(tmp_p
     script = tmp_path / "study.py"
     script.write_text(
         "import json, sys, miatx\n"
-        "from miatx.tools.sweeping import sweep\n"
+        "from miatx.tools.sweep.sweeping import sweep\n"
         "result = sweep(miatx.load_scenario(sys.argv[1]), values=[2, 3, 5], frames=500, jobs=2)\n"
         "print(json.dumps(result.to_json()))\n"
     )
@@ -180,7 +180,7 @@ def test_a_workers_error_or_death_reaches_the_caller():
 def test_no_worker_outlives_a_stopped_parent(number):
     code = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "from miatx.tools.workers import map_parallel\n"
+        "from miatx.tools.sweep.workers import map_parallel\n"
         "task = 'import os, time; os.write(2, b\"+\"); time.sleep(600)'\n"
         "try: map_parallel(exec, [task] * 4, 2, print)\n"
         "except KeyboardInterrupt: pass\n"

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from miatx.hal.errors import InputError
-from miatx.tools.trace import read_trace
+from miatx.tools.trace.reading import read_trace
 
 NAN = np.nan
 SNR = [3.5, -2.25, 12.0, 0.5]

@@ -19,7 +19,7 @@ from types import SimpleNamespace
 import pytest
 
 import miatx
-from benchmarks.soak_process import PATIENCE_S, is_silent, wait_until
+from benchmarks.soak.process import PATIENCE_S, is_silent, wait_until
 from miatx.hal.feedback import BurstReport, FrameReader, Phase
 from miatx.hal.port import open_port
 from miatx.tools.cli import COMMANDS
@@ -141,7 +141,7 @@ def test_a_lost_last_ack_does_not_strand_the_sender(bench, pair, mocker):
         port.write = write
         return port
 
-    mocker.patch("miatx.tools.receiving.open_port", lossy_port)
+    mocker.patch("miatx.tools.transfer.receiving.open_port", lossy_port)
     receiving = bench.receiving()
     assert bench.sending(b"").result().frames == receiving.result().frames == 1
     assert [type(message).__name__ for message in lost] == ["BurstReport", *["Status"] * 3]

@@ -4,7 +4,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import miatx
-from benchmarks.soak_process import PATIENCE_S, Command, wait_until
+from benchmarks.soak.process import PATIENCE_S, Command, wait_until
 
 OLD = b"the old file"
 

@@ -49,7 +49,7 @@ def command(
     from miatx.controller.scenario_file import load_scenario
     from miatx.controller.scenario_writer import save_scenario
     from miatx.hal.text import printable
-    from miatx.tools.calibration import calibrate
+    from miatx.tools.lab.calibration import calibrate
 
     check_output(output, scenario_path, trace)
     scenario = load_scenario(scenario_path)

@@ -22,7 +22,7 @@ def command(scenario_path: str | None, as_json: bool, **addresses: str | None) -
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.hal.text import printable
-    from miatx.tools.checkup import doctor
+    from miatx.tools.lab.checkup import doctor
 
     result = doctor(load_scenario(scenario_path), **addresses)
     width = max(len(check.name) for check in result.checks)

@@ -38,7 +38,7 @@ def command(
     from miatx.controller.scenario_writer import save_scenario
     from miatx.hal.text import printable
     from miatx.tools.fitting import fit
-    from miatx.tools.trace import read_trace
+    from miatx.tools.trace.reading import read_trace
 
     check_output(output, trace, scenario_path)
     measured = read_trace(trace, column, noise_floor_dbm)

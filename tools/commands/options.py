@@ -105,7 +105,7 @@ FEEDBACK_HELP = "A serial device, a pyserial URL such as socket://HOST:PORT, or 
 def read_trace_option(
     trace: str | None, column: str | None, noise_floor_dbm: float | None
 ) -> "Floats | None":
-    from miatx.tools.trace import read_trace
+    from miatx.tools.trace.reading import read_trace
 
     if trace is None and (column is not None or noise_floor_dbm is not None):
         raise InputError("--column and --noise-floor-dbm describe a trace. Give --trace too.")
@@ -177,7 +177,7 @@ def destination_of(name: str | None, as_json: bool, *other_files: str | None) ->
 
 
 def check_recording(record: str | None, *other_files: str | None) -> None:
-    from miatx.tools.recording import recording_files
+    from miatx.tools.transfer.recording import recording_files
 
     for part in () if record is None else (record, *recording_files(record)):
         check_output(part, *other_files)

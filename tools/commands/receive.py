@@ -38,9 +38,9 @@ def command(
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
-    from miatx.tools.receiving import receive
-    from miatx.tools.recording import recording_files
-    from miatx.tools.replaying import replay
+    from miatx.tools.transfer.receiving import receive
+    from miatx.tools.transfer.recording import recording_files
+    from miatx.tools.transfer.replaying import replay
     from miatx.tools.wording import describe_reception
 
     inputs = [scenario_path, *map(str, () if recording is None else recording_files(recording))]

@@ -30,7 +30,7 @@ def command(
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
-    from miatx.tools.waveform import run
+    from miatx.tools.transfer.waveform import run
 
     control, scenario = options.Control(**flags), load_scenario(scenario_path)
     inputs = file, scenario_path, control.trace, control.table

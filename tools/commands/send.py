@@ -33,7 +33,7 @@ def command(
     """
     from miatx.controller.scenario_file import load_scenario
     from miatx.tools.live import live_view
-    from miatx.tools.sending import send
+    from miatx.tools.transfer.sending import send
 
     control, scenario = options.Control(**flags), load_scenario(scenario_path)
     arguments = control.arguments(file, scenario_path)

@@ -61,8 +61,8 @@ def command(
     from miatx.controller.scenario_file import load_scenario
     from miatx.hal.text import printable
     from miatx.tools.live import live_view
-    from miatx.tools.sweep_wording import describe_sweep
-    from miatx.tools.sweeping import sweep
+    from miatx.tools.sweep.sweeping import sweep
+    from miatx.tools.sweep.wording import describe_sweep
 
     if values_db is not None:
         if values is not None or over == "v":
@@ -91,7 +91,7 @@ def command(
         result.save_csv(output)
         click.echo(f"Wrote the table to {printable(output)}.", err=True)
     if plot is not None:
-        from miatx.tools.sweep_plot import plot_sweep
+        from miatx.tools.sweep.plot import plot_sweep
 
         plot_sweep(result, plot, title=Path(scenario_path).stem)
         click.echo(f"Wrote the plot to {printable(plot)}.", err=True)

@@ -21,7 +21,7 @@ from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
 from miatx.hal.text import plain_signs, printable, read_text
 from miatx.tools.slot_log import COLUMNS, FORMAT, VERSION
-from miatx.tools.trace_cells import number
+from miatx.tools.trace.cells import number
 
 MAX_BYTES = 1 << 30  # some 14 million slots
 

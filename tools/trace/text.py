@@ -12,8 +12,8 @@ import numpy as np
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
 from miatx.hal.text import plain_signs, read_text
-from miatx.tools.trace_cells import SPACES, comment, number, records, split
-from miatx.tools.trace_columns import (
+from miatx.tools.trace.cells import SPACES, comment, number, records, split
+from miatx.tools.trace.columns import (
     MAX_BYTES,
     MAX_COLUMNS,
     MAX_VALUES,
@@ -24,7 +24,7 @@ from miatx.tools.trace_columns import (
     too_many,
     units_in,
 )
-from miatx.tools.trace_layout import Layout, find_layout
+from miatx.tools.trace.layout import Layout, find_layout
 
 logger = logging.getLogger(__name__)
 

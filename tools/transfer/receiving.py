@@ -7,17 +7,17 @@ from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.hal.clock import WallClock
 from miatx.hal.files import StrPath
-from miatx.hal.pluto import PlutoReceiver
+from miatx.hal.pluto.radios import PlutoReceiver
 from miatx.hal.port import open_port
 from miatx.hal.realtime import low_latency
 from miatx.link.protocol import Line, burst_format, warm_up
 from miatx.link.receiver import FileReceiver, Listener
 from miatx.tools.defaults import TIMEOUT_S, WAIT_S
-from miatx.tools.ends import HeardSlots, ReceiveSummary
-from miatx.tools.payload import Destination, joining, name_of
 from miatx.tools.progress import Progress
-from miatx.tools.recording import recorder
 from miatx.tools.slot_log import slot_log
+from miatx.tools.transfer.ends import HeardSlots, ReceiveSummary
+from miatx.tools.transfer.payload import Destination, joining, name_of
+from miatx.tools.transfer.recording import recorder
 
 
 def receive(

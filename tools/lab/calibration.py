@@ -14,12 +14,12 @@ from miatx.controller.channel import FadingChannel, from_db, to_db
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.hal.errors import InputError, LinkError
-from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter
+from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
 from miatx.hal.radio import FULL_SCALE_COUNTS
 from miatx.link.protocol import burst_format
 from miatx.tools.fitting import Fit, fit
-from miatx.tools.sounding import Sounder, Sweep, check_two_radios
-from miatx.tools.survey import LEAST_NOISE_COUNTS, RX_GAINS_DB, Survey, better_rx_gain, survey
+from miatx.tools.lab.sounding import Sounder, Sweep, check_two_radios
+from miatx.tools.lab.survey import LEAST_NOISE_COUNTS, RX_GAINS_DB, Survey, better_rx_gain, survey
 
 _MAX_SLOTS = 500_000
 _PAUSE_S = 0.01  # between bursts, where the slot rate does not matter

@@ -7,7 +7,7 @@ import numpy as np
 
 from miatx.controller.channel import Floats, to_db
 from miatx.hal.radio import FULL_SCALE_COUNTS
-from miatx.tools.sounding import Sweep
+from miatx.tools.lab.sounding import Sweep
 
 RX_GAINS_DB = (-1, 62)  # what every band allows
 LEAST_NOISE_COUNTS = 2.0  # quantisation then costs under 0.2 dB

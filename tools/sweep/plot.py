@@ -11,8 +11,8 @@ from miatx.controller.channel import Floats, to_db
 from miatx.controller.optimum import constant_delays, time_sharing_delay
 from miatx.hal.files import StrPath, write_whole
 from miatx.tools import plot_style as style
-from miatx.tools.settling import MARGIN
-from miatx.tools.sweeping import Sweep
+from miatx.tools.sweep.settling import MARGIN
+from miatx.tools.sweep.sweeping import Sweep
 
 # Each has its own dashes or marker too, for print without colour.
 _SIMULATED: dict[str, Any] = {"color": style.BLUE, "marker": "o", "lw": 0.8, "capsize": 2}

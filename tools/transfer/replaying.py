@@ -17,11 +17,11 @@ from miatx.link.protocol import burst_format
 from miatx.link.reassembly import Reassembler
 from miatx.link.receiver import Reception
 from miatx.link.stream import Joiner
-from miatx.tools.ends import HeardSlots, ReceiveSummary
-from miatx.tools.payload import Destination, joining, name_of
 from miatx.tools.progress import Progress
-from miatx.tools.recording import Recording
 from miatx.tools.slot_log import slot_log
+from miatx.tools.transfer.ends import HeardSlots, ReceiveSummary
+from miatx.tools.transfer.payload import Destination, joining, name_of
+from miatx.tools.transfer.recording import Recording
 
 _NO_SAMPLES = np.empty(0, np.complex64)
 

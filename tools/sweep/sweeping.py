@@ -16,9 +16,9 @@ from miatx.controller.table import PolicyTable
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, write_whole
 from miatx.tools.progress import Progress
-from miatx.tools.settling import settling_slots
 from miatx.tools.simulation import simulate
-from miatx.tools.workers import map_parallel, usable_cores
+from miatx.tools.sweep.settling import settling_slots
+from miatx.tools.sweep.workers import map_parallel, usable_cores
 
 Over = Literal["budget", "v"]
 

@@ -1,16 +1,15 @@
 """File transfers under every kind of fault, on loopback. docs/protocol.md gives the method."""
 
-import signal
 import sys
 from collections.abc import Sequence
 
 import click
 
-from benchmarks.soak_pair import PAIR_FAULTS, pair_campaign
-from benchmarks.soak_plans import WAVEFORM_FAULTS
-from benchmarks.soak_tally import Tally
-from benchmarks.soak_waveform import waveform_round
-from miatx.tools.workers import map_parallel, usable_cores
+from benchmarks.soak.pair import PAIR_FAULTS, pair_campaign
+from benchmarks.soak.plans import WAVEFORM_FAULTS
+from benchmarks.soak.tally import Tally
+from benchmarks.soak.waveform import waveform_round
+from miatx.tools.sweep.workers import map_parallel, usable_cores
 
 _ROUND_SLOTS = 8000  # more than one round of the plans usually takes
 
@@ -64,8 +63,3 @@ def main(seed: int, slots: int, minutes: float) -> None:
         click.echo(f"{minutes:g} minutes on the virtual pair...", err=True)
         parts["virtual pair"] = pair_campaign(seed, minutes), PAIR_FAULTS
     sys.exit(0 if report(parts) else 1)
-
-
-if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind, so no process is left
-    main()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import miatx
-from benchmarks.soak_faults import PASSING_FAULTS
+from benchmarks.soak.faults import PASSING_FAULTS
 from miatx.hal.feedback import BurstReport, Phase, Status, encode
 from miatx.hal.radio import Samples
 from miatx.link.constellation import BITS_PER_SYMBOL

@@ -11,8 +11,8 @@ import numpy as np
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, open_input
 from miatx.hal.text import printable
-from miatx.tools.trace_arrays import is_array_file, read_array_column
-from miatx.tools.trace_columns import (
+from miatx.tools.trace.arrays import is_array_file, read_array_column
+from miatx.tools.trace.columns import (
     MAX_BYTES,
     Column,
     Floats,
@@ -21,7 +21,7 @@ from miatx.tools.trace_columns import (
     quoted,
     too_many,
 )
-from miatx.tools.trace_text import read_text_column
+from miatx.tools.trace.text import read_text_column
 
 logger = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 
 import miatx
-from benchmarks.soak_faults import (
+from benchmarks.soak.faults import (
     PASSING_FAULTS,
     FaultyAir,
     FaultyPort,
@@ -24,9 +24,9 @@ from benchmarks.soak_faults import (
     FaultyTransmitter,
     Weather,
 )
-from benchmarks.soak_plans import PLANS, Plan, earlier_transfer, link
-from benchmarks.soak_tally import Judge, Tally
-from benchmarks.soak_time import Hung, Lockstep, Task
+from benchmarks.soak.lockstep import Hung, Lockstep, Task
+from benchmarks.soak.plans import PLANS, Plan, earlier_transfer, link
+from benchmarks.soak.tally import Judge, Tally
 from miatx.firmware_sim.air import Air, Impairments
 from miatx.firmware_sim.fading import choose_fades
 from miatx.hal.gain import MIN_GAIN_DB
@@ -34,8 +34,8 @@ from miatx.hal.realtime import Background
 from miatx.link.header import PACKET_NUMBERS, POSITIONS, SLOT_NUMBERS, TRANSFER_IDS
 from miatx.link.protocol import burst_format
 from miatx.link.stream import Joiner
-from miatx.tools import payload, receiving, sending
 from miatx.tools.defaults import TIMEOUT_S
+from miatx.tools.transfer import payload, receiving, sending
 
 _WAIT_S = 30.0
 _LIMIT_S = 3600.0

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import miatx
-from benchmarks.soak_plans import link
-from benchmarks.soak_process import Command, is_silent, wait_until
-from benchmarks.soak_tally import Judge, Tally
+from benchmarks.soak.plans import link
+from benchmarks.soak.process import Command, is_silent, wait_until
+from benchmarks.soak.tally import Judge, Tally
 from miatx.firmware_sim.pluto.pair import VirtualPair
 from miatx.link.protocol import burst_format
 from miatx.tools.defaults import TIMEOUT_S

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from miatx.hal.errors import InputError
-from miatx.tools.trace_columns import quoted
+from miatx.tools.trace.columns import quoted
 
 SPACES = " "  # as a delimiter: any run of white space
 

@@ -16,7 +16,7 @@ from miatx.firmware_sim.imposed import FadedTransmitter
 from miatx.hal.clock import WallClock
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
-from miatx.hal.pluto import PlutoTransmitter
+from miatx.hal.pluto.radios import PlutoTransmitter
 from miatx.hal.port import open_port
 from miatx.hal.radio import Transmitter
 from miatx.hal.realtime import low_latency
@@ -25,10 +25,10 @@ from miatx.link.protocol import Line, burst_format, warm_up
 from miatx.link.sender import Sender
 from miatx.link.stream import Cutter
 from miatx.tools.defaults import TIMEOUT_S, WAIT_S
-from miatx.tools.ends import follow_sender, transfer_summary
-from miatx.tools.payload import Source, name_of, open_source
 from miatx.tools.progress import Progress
 from miatx.tools.session import Policy, choose_table, open_session
+from miatx.tools.transfer.ends import follow_sender, transfer_summary
+from miatx.tools.transfer.payload import Source, name_of, open_source
 
 
 def send(

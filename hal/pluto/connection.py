@@ -19,9 +19,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from miatx.hal import pluto_driver
 from miatx.hal.errors import DeviceError, DeviceOpenError, DeviceTimeoutError, MiatxError
-from miatx.hal.pluto_settings import mute, power_tx_lo
+from miatx.hal.pluto import driver
+from miatx.hal.pluto.settings import mute, power_tx_lo
 from miatx.hal.radio import RadioFaults, RadioSettings
 
 Result = TypeVar("Result")
@@ -37,7 +37,7 @@ class PlutoConnection(ABC):
     """What the transmitter and the receiver share."""
 
     def __init__(self, uri: str, settings: RadioSettings) -> None:
-        pluto_driver.check_uri(uri)
+        driver.check_uri(uri)
         self.uri = uri
         self.settings = settings
         self.faults = RadioFaults()
@@ -85,7 +85,7 @@ class PlutoConnection(ABC):
 
     def _attempt(self, doing: str, action: Callable[..., Result], *arguments: Any) -> Result:
         began_s = time.monotonic()
-        with pluto_driver.quietly():
+        with driver.quietly():
             try:
                 return action(*arguments)
             except BaseException as error:
@@ -103,10 +103,10 @@ class PlutoConnection(ABC):
         code = error.errno if isinstance(error, OSError) else None
         cause = getattr(error, "strerror", None) or error
         if isinstance(error, TimeoutError) or (
-            code == errno.EPIPE and waited_s >= 0.9 * pluto_driver.TIMEOUT_S
+            code == errno.EPIPE and waited_s >= 0.9 * driver.TIMEOUT_S
         ):
             return DeviceTimeoutError(
-                f"{failure}: no answer in {pluto_driver.TIMEOUT_S:g} s. "
+                f"{failure}: no answer in {driver.TIMEOUT_S:g} s. "
                 "Check the address and the USB cable, or restart the radio."
             )
         if code == errno.EBUSY:
@@ -123,7 +123,7 @@ class PlutoConnection(ABC):
         self._configure()
 
     def _connect(self) -> None:
-        self._sdr = pluto_driver.open_pluto(self.uri)
+        self._sdr = driver.open_pluto(self.uri)
         if self._description:  # so there was an earlier connection, whose commands may yet run
             settled_s = max(self._air_clear_s, time.monotonic() + _BACKLOG_S)
             self._air_clear_s, self._unconfirmed_s = settled_s + self._unconfirmed_s, 0.0

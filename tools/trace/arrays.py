@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from miatx.hal.errors import InputError
-from miatx.tools.trace_columns import (
+from miatx.tools.trace.columns import (
     MAX_BYTES,
     MAX_COLUMNS,
     MAX_VALUES,

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.soak_time import Lockstep, Task
+from benchmarks.soak.lockstep import Lockstep, Task
 from miatx.firmware_sim.air import NOISE_RMS, Air
 from miatx.hal.errors import DeviceError, DeviceTimeoutError
 from miatx.hal.gain import MIN_GAIN_DB
-from miatx.hal.pluto_driver import TIMEOUT_S
+from miatx.hal.pluto.driver import TIMEOUT_S
 from miatx.hal.radio import RadioSettings, Samples
 from miatx.hal.simulated import SimulatedReceiver, SimulatedTransmitter
 

@@ -28,12 +28,12 @@ from miatx.link.protocol import Line
 from miatx.link.receiver import FileReceiver, Listener
 from miatx.link.sender import Sender
 from miatx.link.stream import Cutter, Joiner
-from miatx.tools.ends import follow_sender, transfer_summary
-from miatx.tools.payload import Destination, Source, joining, name_of, open_source
 from miatx.tools.progress import Progress
-from miatx.tools.recording import recorder
 from miatx.tools.session import Policy, choose_table, open_session
 from miatx.tools.simulation import simulate
+from miatx.tools.transfer.ends import follow_sender, transfer_summary
+from miatx.tools.transfer.payload import Destination, Source, joining, name_of, open_source
+from miatx.tools.transfer.recording import recorder
 
 _EXAMPLE_BYTES = 100_000
 # A shorter run is mostly its first and last packets, and a longer one needs no pairing.

@@ -14,11 +14,12 @@ from miatx.controller.channel import to_db
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.hal.errors import DeviceError, LinkError, MiatxError
-from miatx.hal.pluto import PlutoReceiver, PlutoTransmitter, driver_version
+from miatx.hal.pluto.driver import driver_version
+from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
 from miatx.hal.port import Port, open_port
 from miatx.link.protocol import burst_format
-from miatx.tools.sounding import Sounder, check_two_radios
-from miatx.tools.timing import Direction, coding_s, gain_write_s, report_wire_s
+from miatx.tools.lab.sounding import Sounder, check_two_radios
+from miatx.tools.lab.timing import Direction, coding_s, gain_write_s, report_wire_s
 
 Status = Literal["ok", "warning", "failed", "skipped"]
 Pluto = TypeVar("Pluto", PlutoTransmitter, PlutoReceiver)

@@ -2,8 +2,8 @@
 
 import math
 
-from miatx.tools.settling import MARGIN
-from miatx.tools.sweeping import Sweep, SweepPoint
+from miatx.tools.sweep.settling import MARGIN
+from miatx.tools.sweep.sweeping import Sweep, SweepPoint
 
 
 def describe_sweep(sweep: Sweep) -> list[str]:

@@ -1,0 +1,1 @@
+"""File transfers under every kind of fault. Run it with ``python -m benchmarks.soak``."""

@@ -1,0 +1,1 @@
+"""Checking and measuring a bench of two radios: ``doctor`` and ``calibrate``."""

@@ -1,0 +1,1 @@
+"""Delay against the budget or V, as numbers, a table and a plot. ``sweeping`` is the way in."""

@@ -1,0 +1,1 @@
+"""Measured SNR traces, read as their users saved them. ``reading`` is the way in."""

@@ -1,0 +1,1 @@
+"""Moving a file: over the simulated radio, between two Plutos, or out of a recording."""
