@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.common import Row
 from miatx.link.decoder import decode_block
 from miatx.link.ldpc import CORE_ROWS, Code, code_for
 
@@ -19,12 +20,12 @@ Llrs = NDArray[np.float32]
 Decoder = Callable[[Llrs], tuple[NDArray[np.uint8] | None, float]]  # the message and its CPU time
 
 
-def rows() -> list[tuple[str, str, str, bool]]:
+def rows() -> list[Row]:
     """The work, what was measured, the target and whether it was met."""
     return [_compare(*case) for case in CASES]
 
 
-def _compare(message_bits: int, frames: int, eb_n0_db: float) -> tuple[str, str, str, bool]:
+def _compare(message_bits: int, frames: int, eb_n0_db: float) -> Row:
     code = code_for(message_bits)
     sent = code.sent_positions()[: 2 * message_bits]
     rng = np.random.default_rng(message_bits)

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.common import Row
 from miatx.controller.channel import to_cdb
 from miatx.controller.controller import Controller
 from miatx.controller.scenario import Scenario
@@ -63,7 +64,7 @@ void replay(slot *s, uint32_t count)
 """
 
 
-def rows() -> list[tuple[str, str, str, bool]]:
+def rows() -> list[Row]:
     """The work, what was measured, the target and whether it was met."""
     work = "Exported C for rayleigh.toml on an emulated Cortex-M0"
     if not (shutil.which(CORTEX_M0[0]) and find_spec("unicorn") and find_spec("elftools")):

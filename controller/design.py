@@ -17,6 +17,7 @@ from miatx.hal.errors import InputError
 
 MAX_CELLS = 255  # with the last one, a cell's number fits a byte
 _LANES = 32
+_ROUGH = 1e-5  # a tolerance that is enough for the queue's starting value
 _MAX_QUEUE = 2**61
 _MOST_PATIENCE = 30_000
 _MODEM_PATIENCE = 150  # slots, so that a real link tries every level well before it times out
@@ -84,6 +85,14 @@ def build_table(
         constant_power_delay_slots=constant_delays(scenario, [scenario.constant_level])[0],
         fingerprint=scenario.fingerprint(),
     )
+
+
+def resting_queue(scenario: Scenario, table: PolicyTable) -> int:
+    """Where the queue settles, in quanta. A table starts there unless the user gave V."""
+    if scenario.v is None:
+        return table.start_queue
+    price = find_optimum(build_model(scenario), _ROUGH).price
+    return min(round(table.v * price / table.quantum), table.queue_edges[-1] - 1)
 
 
 def solve_optimum(

@@ -8,8 +8,10 @@ import numpy as np
 
 from miatx.controller.channel import Floats, Ints, from_db, to_db
 
-MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6}
+# What the modem offers. It stands here so that planning need not load the modem.
+BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6}
 CRC_BITS = 32
+MAX_PACKET_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,12 @@ class Modem:
 
     @property
     def burst_bits(self) -> int:
-        return MODULATIONS[self.modulation] * self.symbols
+        return BITS_PER_SYMBOL[self.modulation] * self.symbols
 
     def gains(self, snr: Floats, powers: Floats) -> Floats:
         """Bits of information in a burst that is heard."""
         effective = np.outer(snr, powers) / 1.02  # synchronising and estimating cost 0.085 dB
-        return self.symbols * bicm_bits(effective, MODULATIONS[self.modulation])
+        return self.symbols * bicm_bits(effective, BITS_PER_SYMBOL[self.modulation])
 
     @staticmethod
     def heard(received_snr: Floats) -> Floats:

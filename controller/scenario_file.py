@@ -10,7 +10,7 @@ import numpy as np
 
 from miatx.controller import scenario_schema as schema
 from miatx.controller.channel import FadingChannel, Floats, Ints, StateChannel, from_db, to_cdb
-from miatx.controller.information import MODULATIONS, InformationTable, Modem, ShannonCeil
+from miatx.controller.information import BITS_PER_SYMBOL, InformationTable, Modem, ShannonCeil
 from miatx.controller.scenario import Radio, Scenario
 from miatx.controller.scenario_text import parse_hertz, parse_toml
 from miatx.hal.errors import InputError
@@ -174,7 +174,7 @@ def _information(
             raise InputError("nothing says what a slot delivers. Add [information] or [modem].")
         modem = document.modem or schema.ModemSection()
         return Modem(
-            schema.choose("modem.modulation", modem.modulation, MODULATIONS), modem.symbols
+            schema.choose("modem.modulation", modem.modulation, BITS_PER_SYMBOL), modem.symbols
         )
     if document.modem is not None:
         raise InputError("[information] and [modem] both say what a slot delivers. Keep one.")

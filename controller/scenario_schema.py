@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 from msgspec import Meta, Struct
 
+from miatx.controller.information import MAX_PACKET_BYTES
 from miatx.hal.errors import InputError
 
 VERSION = 1
@@ -18,7 +19,6 @@ MAX_LEVELS = 64
 MAX_STATES = 1024
 MAX_MARKOV_STATES = 64
 MAX_LENGTH_UNITS = 65536
-MAX_PACKET_BYTES = 4096
 
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
 Linear = Annotated[float, Meta(ge=0, le=1e20)]

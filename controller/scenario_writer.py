@@ -57,7 +57,7 @@ def scenario_sections(scenario: Scenario) -> dict[str, dict[str, Any]]:
     return sections
 
 
-def save_scenario(scenario: Scenario, path: StrPath, notes: Sequence[str] = ()) -> None:
+def save_scenario(scenario: Scenario, path: StrPath, *, notes: Sequence[str] = ()) -> None:
     """Write a commented scenario file. ``notes`` head it, and stay comments whatever they hold."""
     lines = [f"# {line}" for note in notes for line in textwrap.wrap(printable(note), 96)]
     lines.append(f"version = {VERSION}")

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from cobs import cobs
 
 VERSION = 1
+LINE_BITS_PER_BYTE = 10  # on a serial line, with the start and stop bits
 _MAX_FRAME_BYTES = 255
 _CRC = struct.Struct("<I")
 

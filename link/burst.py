@@ -11,9 +11,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from miatx.controller.information import BITS_PER_SYMBOL
 from miatx.hal.errors import InputError
 from miatx.hal.radio import Samples
-from miatx.link.constellation import BITS_PER_SYMBOL, map_bits
+from miatx.link.constellation import map_bits
 from miatx.link.header import CODED_BITS, Header, encode_header
 from miatx.link.resampling import FILTER_REACH, Reals, filter_at, filter_bank
 

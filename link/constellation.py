@@ -9,8 +9,6 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6}
-
 _MIN_LOG_LIKELIHOOD = -300.0  # keeps every sum and ratio of likelihoods finite
 _MIN_NOISE_POWER = 1e-12
 

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from miatx.controller.information import MODULATIONS
+from miatx.controller.information import BITS_PER_SYMBOL
 from miatx.controller.scenario import Scenario
 from miatx.hal.clock import Clock
 from miatx.hal.errors import InputError, LinkError
 from miatx.hal.feedback import (
+    LINE_BITS_PER_BYTE,
     VERSION,
     BurstReport,
     FrameReader,
@@ -29,7 +30,6 @@ _SILENCE_S = 8 * HEARTBEAT_S
 _FAREWELLS = 3  # copies of an end's last word, which nothing acknowledges
 _LAST_WORDS = (Phase.SATISFIED, Phase.ABANDONED, Phase.FAILED)
 _NOISY_FRAMES = 4  # damaged in a row; joining mid-stream damages one
-_BITS_PER_BYTE = 10  # with the start and stop bits
 
 
 def packet_number(index: int) -> int:
@@ -71,7 +71,7 @@ def _check_baud(baud: int, slot_s: float) -> None:
     """On a line that cannot keep up, each frame is later than the last, until none is of use."""
     report = encode(BurstReport(0, 0, 0, False, 0, 0))
     status = encode(Status(Phase.SENDING, 0, 0, 0, 0, 0))
-    needed = _BITS_PER_BYTE * max(len(report) / slot_s, len(status) / HEARTBEAT_S)
+    needed = LINE_BITS_PER_BYTE * max(len(report) / slot_s, len(status) / HEARTBEAT_S)
     if baud < needed:
         raise InputError(
             f"{baud} baud cannot carry the feedback of {slot_s * 1000:g} ms slots. "
@@ -93,7 +93,7 @@ class Line:
         self._settings = (
             radio.settings.frequency_hz,
             radio.settings.sample_rate_hz,
-            MODULATIONS[modem.modulation],
+            BITS_PER_SYMBOL[modem.modulation],
             modem.symbols,
         )
 
@@ -144,7 +144,7 @@ class Line:
         self._spoke_s = self._clock.now()
 
     def _compare(self, theirs: Status) -> None:
-        names = {bits: name for name, bits in MODULATIONS.items()}
+        names = {bits: name for name, bits in BITS_PER_SYMBOL.items()}
 
         def spelt(settings: tuple[int, ...]) -> dict[str, str]:
             frequency_hz, sample_rate_hz, bits_per_symbol, symbols = settings

@@ -7,13 +7,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from miatx.controller.information import CRC_BITS, MAX_PACKET_BYTES
 from miatx.hal.errors import InputError
 from miatx.hal.jit import kernel
 from miatx.link.decoder import decode_block
 from miatx.link.ldpc import MAX_MESSAGE_BITS, Code, code_for
 
-MAX_PACKET_BYTES = 4096
-CRC_BYTES = 4
+CRC_BYTES = CRC_BITS // 8
 
 # Blocks take turns in runs of whole symbols of any constellation, so that none of them is left with
 # the weak bits of each symbol.

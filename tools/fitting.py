@@ -15,6 +15,7 @@ from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.firmware_sim.fading import measured_values
 from miatx.hal.errors import InputError
+from miatx.tools.wording import counted
 
 _ENOUGH_SAMPLES = 100  # independent ones, which pin a state's share to within 5 points
 _MAX_SAMPLES = 500_000  # more add nothing but time and memory
@@ -44,7 +45,7 @@ class Fit:
         lines = [
             f"{self.samples:,} values ({self.missing:,} missing), mean {self.mean_snr_db:.1f} dB, "
             f"correlation {self.correlation:.2f} between neighbours.",
-            f"Channel: {self.states} state{'s' * (self.states > 1)}, {kind}.",
+            f"Channel: {counted(self.states, 'state')}, {kind}.",
         ]
         if self.independent_error_db is not None and self.markov_error_db is not None:
             helps = memory_helps(self.independent_error_db, self.markov_error_db)

@@ -15,6 +15,8 @@ from miatx.hal.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What a scenario can reach. Powers and queue values are linear, in the scenario's unit."""
+
     budget: float
     optimal_delay_slots: float
     constant_power_delay_slots: float  # the highest level within the budget, held

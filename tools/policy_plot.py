@@ -14,13 +14,12 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from miatx.controller.channel import Floats, to_db
-from miatx.controller.design import build_table
+from miatx.controller.design import build_table, resting_queue
 from miatx.controller.scenario import Scenario
 from miatx.controller.table import PolicyTable
 from miatx.controller.table_file import check_table
 from miatx.hal.files import StrPath, write_whole
 from miatx.tools import plot_style as style
-from miatx.tools.sweep.sweeping import resting_queue
 
 _MOST_COLUMNS = 1024  # about one for each pixel
 _MOST_LABELS = 16

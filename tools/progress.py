@@ -7,6 +7,8 @@ from miatx.controller.loop import SlotRecord
 
 @dataclass
 class Progress:
+    """Pass one as ``progress=``, and read it from another thread while the job runs."""
+
     waiting_for: str | None = None  # set until the link is up
     unit: str = "bytes"
     done: int = 0

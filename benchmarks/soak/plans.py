@@ -9,9 +9,9 @@ import numpy as np
 
 import miatx
 from benchmarks.soak.faults import PASSING_FAULTS
+from miatx.controller.information import BITS_PER_SYMBOL
 from miatx.hal.feedback import BurstReport, Phase, Status, encode
 from miatx.hal.radio import Samples
-from miatx.link.constellation import BITS_PER_SYMBOL
 from miatx.link.header import Header
 from miatx.link.protocol import burst_format, packet_tag
 from miatx.link.rateless import PacketEncoder

@@ -6,7 +6,8 @@ import os
 import tty
 from collections import deque
 
-_BITS_PER_BYTE = 10  # with the start and stop bits
+from miatx.hal.feedback import LINE_BITS_PER_BYTE
+
 _CHUNK_BYTES = 32  # delivered together, when the last has arrived
 _MAX_CHUNKS = 128  # on the wire before a writer is made to wait, as by a UART's buffer
 
@@ -16,7 +17,7 @@ class Cable:
 
     def __init__(self, baud: int, latency_s: float) -> None:
         self.plugged = True
-        self._byte_s = _BITS_PER_BYTE / baud
+        self._byte_s = LINE_BITS_PER_BYTE / baud
         self._latency_s = latency_s
         self._loop = asyncio.get_running_loop()
         # Holding the users' sides open too lets them come and go without a hang-up.

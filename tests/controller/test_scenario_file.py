@@ -171,7 +171,7 @@ def test_a_channel_that_delivers_nothing_is_refused(load):
 @pytest.mark.parametrize("name", [*EXPECTED, None])
 def test_a_saved_scenario_reads_back_the_same(tmp_path, name):
     scenario = reference(name) if name else miatx.load_scenario()
-    miatx.save_scenario(scenario, tmp_path / "s.toml", ["a note\n[control]\nv = 1"])
+    miatx.save_scenario(scenario, tmp_path / "s.toml", notes=["a note\n[control]\nv = 1"])
     again = miatx.load_scenario(tmp_path / "s.toml")
     assert (again.fingerprint(), again.radio) == (scenario.fingerprint(), scenario.radio)
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from miatx.controller.information import BITS_PER_SYMBOL
 from miatx.hal.errors import InputError
 from miatx.link.burst import BURST_RMS, PULSE, SILENCE_SAMPLES, BurstFormat
-from miatx.link.constellation import BITS_PER_SYMBOL
 from miatx.link.header import Header
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from miatx.link.constellation import BITS_PER_SYMBOL, demap, map_bits
+from miatx.controller.information import BITS_PER_SYMBOL
+from miatx.link.constellation import demap, map_bits
 
 pytestmark = pytest.mark.parametrize("width", BITS_PER_SYMBOL.values())
 

@@ -4,10 +4,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from miatx.controller.information import BITS_PER_SYMBOL
 from miatx.firmware_sim.air import NOISE_RMS, Air, Impairments
 from miatx.hal.converters import quantise
 from miatx.link.burst import BURST_RMS, HEAD_SYMBOLS, BurstFormat
-from miatx.link.constellation import BITS_PER_SYMBOL, demap, map_bits
+from miatx.link.constellation import demap, map_bits
 from miatx.link.demodulator import Demodulator
 from miatx.link.header import Header
 

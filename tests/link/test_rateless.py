@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy.special import expit
 from scipy.stats import bernoulli
 
+from miatx.controller.information import MAX_PACKET_BYTES
 from miatx.hal.errors import InputError
 from miatx.link import rateless
 from miatx.link.constellation import demap, map_bits
 from miatx.link.ldpc import code_for
-from miatx.link.rateless import MAX_PACKET_BYTES, PacketDecoder, PacketEncoder
+from miatx.link.rateless import PacketDecoder, PacketEncoder
 
 TAG = 0xC0FFEE42
 

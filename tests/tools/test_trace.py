@@ -30,7 +30,7 @@ def read(tmp_path_factory):
 
     def read(content, column=None, noise_floor_dbm=None, name="t.csv"):
         (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_trace(folder / name, column, noise_floor_dbm)
+        return read_trace(folder / name, column, noise_floor_dbm=noise_floor_dbm)
 
     return read
 

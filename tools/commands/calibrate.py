@@ -57,7 +57,7 @@ def command(
     result = calibrate(tx_uri, rx_uri, scenario, fade=fade, trace_db=trace_db, slots=slots)
     origin = "Measured by `miatx calibrate`. Run it again after any change to the bench."
     warnings = [f"Warning: {warning}" for warning in result.warnings]
-    save_scenario(result.scenario, output, [origin, *result.findings, *warnings])
+    save_scenario(result.scenario, output, notes=[origin, *result.findings, *warnings])
 
     lines = ["Transmit gain  Median SNR"]
     for gain_db, snr_db in zip(scenario.gains_db or (), result.level_snr_db, strict=True):

@@ -41,9 +41,9 @@ def command(
     from miatx.tools.trace.reading import read_trace
 
     check_output(output, trace, scenario_path)
-    measured = read_trace(trace, column, noise_floor_dbm)
+    measured = read_trace(trace, column, noise_floor_dbm=noise_floor_dbm)
     result = fit(measured.snr_db, load_scenario(scenario_path), states=states, memory=memory)
     origin = f"Fitted by miatx to {measured.column} in {Path(trace).name}, as the SNR at power 1."
-    save_scenario(result.scenario, output, [origin, *result.findings()])
+    save_scenario(result.scenario, output, notes=[origin, *result.findings()])
     ending = f"Wrote {printable(output)}. `miatx plan` shows what it is worth."
     options.show(result.to_json(), [*result.findings(), ending], as_json)

@@ -109,7 +109,9 @@ def read_trace_option(
 
     if trace is None and (column is not None or noise_floor_dbm is not None):
         raise InputError("--column and --noise-floor-dbm describe a trace. Give --trace too.")
-    return None if trace is None else read_trace(trace, column, noise_floor_dbm).snr_db
+    if trace is None:
+        return None
+    return read_trace(trace, column, noise_floor_dbm=noise_floor_dbm).snr_db
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class Control:
         show(summary.to_json(), lines, as_json, err)
         if self.save_scenario is not None and summary.learned is not None:
             note = f"Learned by miatx from the feedback of a run of {summary.slots:,} slots."
-            save_scenario(summary.learned, self.save_scenario, [note])
+            save_scenario(summary.learned, self.save_scenario, notes=[note])
 
 
 def show(fields: dict[str, Any], lines: list[str], as_json: bool, err: bool = False) -> None:

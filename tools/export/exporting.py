@@ -16,6 +16,7 @@ from miatx.tools.export import data, verilog
 from miatx.tools.export.header import c_header
 from miatx.tools.export.packing import pack
 from miatx.tools.session import Policy, choose_table
+from miatx.tools.wording import counted
 
 _WRITERS: dict[str, Callable[[PolicyTable, Scenario, str], bytes]] = {
     ".csv": lambda table, *_: data.csv_file(table),
@@ -33,6 +34,8 @@ _MAX_PREFIX = 32
 
 @dataclass(frozen=True, kw_only=True)
 class Export:
+    """The table that was written: its size, and the delay that it gives."""
+
     format: str  # the file's extension, without its dot
     file_bytes: int
     table_bytes: int  # the C header's constant data, which is what ``max_bytes`` limits
@@ -100,7 +103,7 @@ def export(
 
 
 def describe_export(result: Export, name: str) -> list[str]:
-    shape = f"{result.table_rows:,} row{'s' * (result.table_rows > 1)} by {result.table_cells}"
+    shape = f"{counted(result.table_rows, 'row')} by {result.table_cells}"
     lines = [f"Wrote {name}: {shape} queue cells, in {result.file_bytes:,} bytes."]
     if result.table_bytes < result.full_table_bytes:
         share = result.delay_cost_slots / (result.delay_slots - result.delay_cost_slots)

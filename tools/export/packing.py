@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from miatx.controller.information import MAX_PACKET_BYTES
 from miatx.controller.scenario import Scenario
-from miatx.controller.scenario_schema import MAX_PACKET_BYTES
 from miatx.controller.table import PolicyTable
 from miatx.hal.gain import GAIN_STEP_DB
 

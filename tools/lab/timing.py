@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from miatx.hal.errors import LinkError
-from miatx.hal.feedback import BurstReport, FrameReader, encode
+from miatx.hal.feedback import LINE_BITS_PER_BYTE, BurstReport, FrameReader, encode
 from miatx.hal.gain import GAIN_STEP_DB, MIN_GAIN_DB
 from miatx.hal.port import Port
 from miatx.hal.radio import Transmitter
@@ -18,7 +18,6 @@ from miatx.link.rateless import PacketDecoder, PacketEncoder
 _TRIALS = 15
 _PATIENCE_S = 0.5  # for one report to cross
 _ATTEMPTS = 3
-_BITS_PER_BYTE = 10  # with the start and stop bits
 _LLR_MEAN = 2.0  # about 0.3 bits of information in each coded bit
 _BURSTS_TO_DECODE = 20
 
@@ -61,7 +60,7 @@ def coding_s(length_bytes: int) -> float:
 
 def report_wire_s(baud: int) -> float:
     """The time that a report's own bits take on a serial line."""
-    return len(encode(BurstReport(0, 0, 0, False, 0, 0))) * _BITS_PER_BYTE / baud
+    return len(encode(BurstReport(0, 0, 0, False, 0, 0))) * LINE_BITS_PER_BYTE / baud
 
 
 class Direction:

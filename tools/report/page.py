@@ -21,6 +21,7 @@ from miatx.tools.report.figures import Series
 from miatx.tools.report.measuring import Measurements
 from miatx.tools.report.reading import read_log
 from miatx.tools.report.verdict import Verdict, change_text, delay_text, findings, judge
+from miatx.tools.wording import counted
 
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, "#56B4E9", GREY, "#5B3A1A")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -105,7 +106,7 @@ def _verdict(run: Measurements, verdict: Verdict) -> str:
         {"dp": "delay-optimal control", "constant": "constant power"}.get(header.policy or ""),
         "learning" * header.learn,
         header.file,
-        f"{verdict.frames:,} packet{'s' * (verdict.frames != 1)} in {verdict.slots:,} slots",
+        f"{counted(verdict.frames, 'packet')} in {verdict.slots:,} slots",
         header.seed is not None and f"seed {header.seed}",
         not run.log["ack"][-1] and "the log ends inside a packet",
         run.has_every_slot and run.missing_slots and f"{run.missing_slots:,} slots not logged",

@@ -6,13 +6,11 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from miatx.controller.design import build_table
-from miatx.controller.model import build_model
-from miatx.controller.optimum import find_optimum, time_sharing_delay
+from miatx.controller.design import build_table, resting_queue
+from miatx.controller.optimum import time_sharing_delay
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import check_budget
 from miatx.controller.summary import json_ready
-from miatx.controller.table import PolicyTable
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, write_whole
 from miatx.tools.progress import Progress
@@ -33,7 +31,6 @@ _SPAN_DB = 6.0  # of the default budgets, to either side of the scenario's
 _STEPS_DB = (1.5, 1.0, 0.5, 0.25, 0.1)
 _FEWEST_BUDGETS = 7
 _V_SHARES = (0.004, 0.01, 0.025, 0.063, 0.16, 0.4)
-_ROUGH = 1e-5  # a tolerance that is enough for the queue's starting value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +55,8 @@ class SweepPoint:
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
+    """A simulated point for each budget or V. ``plot_sweep`` draws them."""
+
     over: Over
     seed: int
     points: tuple[SweepPoint, ...]  # in ascending order
@@ -121,14 +120,6 @@ def sweep(
         measure, variants[::-1], jobs or usable_cores(), functools.partial(setattr, shown, "done")
     )
     return Sweep(over=over, seed=seed, points=tuple(points[::-1]), scenario=scenario)
-
-
-def resting_queue(scenario: Scenario, table: PolicyTable) -> int:
-    """Where the queue settles, in quanta. A table starts there unless the user gave V."""
-    if scenario.v is None:
-        return table.start_queue
-    price = find_optimum(build_model(scenario), _ROUGH).price
-    return min(round(table.v * price / table.quantum), table.queue_edges[-1] - 1)
 
 
 def _variants(scenario: Scenario, over: Over, values: list[float]) -> list[Scenario]:

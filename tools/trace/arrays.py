@@ -16,13 +16,13 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from miatx.controller.channel import Floats
 from miatx.hal.errors import InputError
 from miatx.tools.trace.columns import (
     MAX_BYTES,
     MAX_COLUMNS,
     MAX_VALUES,
     Column,
-    Floats,
     choose_column,
     quoted,
     too_many,

@@ -7,16 +7,14 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
+from miatx.controller.channel import Floats
 from miatx.hal.errors import InputError
 from miatx.hal.text import plain_signs, printable
 
 MAX_BYTES = 256 * 2**20
 MAX_VALUES = 5_000_000
 MAX_COLUMNS = 4096
-
-Floats = NDArray[np.float64]
 
 # These match a name's words, as ``words`` spells them.
 _SNR = re.compile(

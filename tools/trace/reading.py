@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from miatx.controller.channel import Floats
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath, open_input
 from miatx.hal.text import printable
@@ -15,7 +16,6 @@ from miatx.tools.trace.arrays import is_array_file, read_array_column
 from miatx.tools.trace.columns import (
     MAX_BYTES,
     Column,
-    Floats,
     names_power,
     names_snr,
     quoted,
@@ -59,7 +59,7 @@ class Trace:
 
 
 def read_trace(
-    path: StrPath, column: str | None = None, noise_floor_dbm: float | None = None
+    path: StrPath, column: str | None = None, *, noise_floor_dbm: float | None = None
 ) -> Trace:
     """Read SNR values in dB from a text, .npy, .npz or .mat file.
 

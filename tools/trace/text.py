@@ -9,6 +9,7 @@ from itertools import dropwhile
 
 import numpy as np
 
+from miatx.controller.channel import Floats
 from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
 from miatx.hal.text import plain_signs, read_text
@@ -18,7 +19,6 @@ from miatx.tools.trace.columns import (
     MAX_COLUMNS,
     MAX_VALUES,
     Column,
-    Floats,
     choose_column,
     quoted,
     too_many,

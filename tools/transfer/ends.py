@@ -1,16 +1,22 @@
-"""What ``run``, ``send`` and ``receive`` tell their user about each end of a transfer."""
+"""What ``run``, ``send`` and ``receive`` share: each end of a transfer, and what it reports."""
 
 import logging
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from miatx.controller.loop import Observer, SlotLoop, SlotRecord
+from miatx.controller.packets import draw_lengths
 from miatx.controller.scenario import Scenario
 from miatx.controller.summary import RunSummary
 from miatx.hal.clock import Clock
-from miatx.hal.radio import RadioFaults
+from miatx.hal.port import Port
+from miatx.hal.radio import RadioFaults, Transmitter
 from miatx.link.header import SLOT_NUMBERS
+from miatx.link.protocol import Line
 from miatx.link.receiver import Reception
+from miatx.link.sender import Sender
 from miatx.link.stream import Cutter, Joiner
 from miatx.tools.progress import Progress
 from miatx.tools.session import Session
@@ -18,6 +24,8 @@ from miatx.tools.session import Session
 
 @dataclass(frozen=True, kw_only=True)
 class ReceiveSummary:
+    """A file that arrived whole and passed its hash."""
+
     bytes: int
     sha256: str
     frames: int
@@ -29,6 +37,21 @@ class ReceiveSummary:
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def make_sender(
+    scenario: Scenario,
+    session: Session,
+    radio: Transmitter,
+    port: Port,
+    clock: Clock,
+    cutter: Cutter,
+    length_rng: np.random.Generator,
+    transfer: int,
+) -> Sender:
+    line = Line(port, clock, scenario, sender=True)
+    lengths = session.watch(draw_lengths(scenario, length_rng))
+    return Sender(scenario, session.loop, radio, line, clock, cutter, lengths, transfer)
 
 
 def follow_sender(progress: Progress, loop: SlotLoop, cutter: Cutter, real_time: bool) -> Observer:

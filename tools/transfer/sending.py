@@ -6,7 +6,6 @@ import secrets
 import numpy as np
 from numpy.typing import ArrayLike
 
-from miatx.controller.packets import draw_lengths
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.controller.summary import RunSummary
@@ -21,13 +20,12 @@ from miatx.hal.port import open_port
 from miatx.hal.radio import Transmitter
 from miatx.hal.realtime import low_latency
 from miatx.link.header import TRANSFER_IDS
-from miatx.link.protocol import Line, burst_format, warm_up
-from miatx.link.sender import Sender
+from miatx.link.protocol import burst_format, warm_up
 from miatx.link.stream import Cutter
 from miatx.tools.defaults import TIMEOUT_S, WAIT_S
 from miatx.tools.progress import Progress
 from miatx.tools.session import Policy, choose_table, open_session
-from miatx.tools.transfer.ends import follow_sender, transfer_summary
+from miatx.tools.transfer.ends import follow_sender, make_sender, transfer_summary
 from miatx.tools.transfer.payload import Source, name_of, open_source
 
 
@@ -90,15 +88,9 @@ def send(
                 policy=policy,
             )
         )
-        sender = Sender(
-            scenario,
-            session.loop,
-            transmitter,
-            Line(port, clock, scenario, sender=True),
-            clock,
-            cutter,
-            session.watch(draw_lengths(scenario, length_rng)),
-            secrets.randbelow(TRANSFER_IDS),  # never from the seed: transfers must differ
+        transfer = secrets.randbelow(TRANSFER_IDS)  # never from the seed: transfers must differ
+        sender = make_sender(
+            scenario, session, transmitter, port, clock, cutter, length_rng, transfer
         )
         watcher = follow_sender(progress or Progress(), session.loop, cutter, real_time=True)
         with low_latency():

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from miatx.controller.channel import to_db
 from miatx.controller.loop import SlotLoop
-from miatx.controller.packets import draw_lengths
 from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.controller.summary import RunSummary
@@ -26,12 +25,11 @@ from miatx.hal.simulated import SimulatedReceiver, SimulatedTransmitter
 from miatx.link.header import TRANSFER_IDS
 from miatx.link.protocol import Line
 from miatx.link.receiver import FileReceiver, Listener
-from miatx.link.sender import Sender
 from miatx.link.stream import Cutter, Joiner
 from miatx.tools.progress import Progress
 from miatx.tools.session import Policy, choose_table, open_session
 from miatx.tools.simulation import simulate
-from miatx.tools.transfer.ends import follow_sender, transfer_summary
+from miatx.tools.transfer.ends import follow_sender, make_sender, transfer_summary
 from miatx.tools.transfer.payload import Destination, Source, joining, name_of, open_source
 from miatx.tools.transfer.recording import recorder
 
@@ -137,15 +135,9 @@ def run(
                 policy=policy,
             )
         )
-        sender = Sender(
-            scenario,
-            session.loop,
-            bench.radio,
-            Line(bench.port, clock, scenario, sender=True),
-            clock,
-            cutter,
-            session.watch(draw_lengths(scenario, length_rng)),
-            int(other_rng.integers(TRANSFER_IDS)),
+        transfer = int(other_rng.integers(TRANSFER_IDS))
+        sender = make_sender(
+            scenario, session, bench.radio, bench.port, clock, cutter, length_rng, transfer
         )
         watcher = follow_sender(progress or Progress(), session.loop, cutter, real_time=False)
         sender.send(timeout_s, timeout_s, [*session.observers, watcher])
