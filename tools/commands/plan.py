@@ -1,5 +1,7 @@
 """``miatx plan``"""
 
+import atexit
+import gc
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +30,7 @@ def command(
     from miatx.tools.planning import least_budget, plan
     from miatx.tools.wording import describe_plan
 
+    atexit.register(gc.freeze)  # collecting numba's objects at exit is a quarter of the wait
     check_output(plot, scenario_path)
     scenario = load_scenario(scenario_path)
     if target_delay is not None:
