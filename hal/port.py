@@ -133,7 +133,8 @@ class SerialPort:
         return None
 
     def _describe(self, error: Exception) -> str:
-        cause = getattr(error, "strerror", None) or error
+        # pyserial wraps the system's error in one that repeats the port's name.
+        cause = getattr(error.__context__, "strerror", None) or error
         return f"the feedback port {self._url} is unusable: {cause}."
 
 

@@ -6,11 +6,16 @@ A method that fails raises a ``DeviceError``. The object stays usable: the next 
 reach the radio again, so a caller can ride out a short outage.
 """
 
+import contextlib
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from miatx.hal.errors import DeviceError
 
 Samples = NDArray[np.complex64]
 
@@ -62,3 +67,20 @@ class Receiver(Protocol):
         """The next block of the stream. Blocks have no relation to bursts."""
 
     def close(self) -> None: ...
+
+
+Radio = TypeVar("Radio", bound=Transmitter | Receiver)
+
+
+@contextlib.contextmanager
+def closing_radio(radio: Radio) -> Iterator[Radio]:
+    """Like ``contextlib.closing``, but a failure to close does not hide the error before it."""
+    try:
+        yield radio
+    except BaseException:
+        try:
+            radio.close()
+        except DeviceError as error:
+            logging.getLogger(__name__).warning("%s", error)
+        raise
+    radio.close()

@@ -134,7 +134,7 @@ class Line:
         """Why nothing may be arriving."""
         other = "receive" if self._sender else "send"
         if self._port.fault:
-            return f"Now {self._port.fault} Check the cable and that `miatx {other}` is running."
+            return f"Cause: {self._port.fault} Check the line, and that `miatx {other}` runs."
         if self._reader.damaged - self._damaged_when_heard >= _NOISY_FRAMES:
             return "The feedback line carries noise. Check that both ends use the same baud rate."
         return f"The feedback line is silent. Check its cable and that `miatx {other}` is running."

@@ -142,4 +142,4 @@ class FileReceiver:
             elif known:
                 self.sender = status
                 if not self._joiner.complete:
-                    raise LinkError("the sender gave up. See its message, and then start again.")
+                    raise LinkError("the sender gave up or was stopped. See why, and start again.")

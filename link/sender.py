@@ -175,7 +175,7 @@ class Sender:
         if status.phase is Phase.LOST:
             raise _ReceiverLostError
         if status.phase is Phase.FAILED:
-            raise LinkError("the receiver gave up. See its message, and then send again.")
+            raise LinkError("the receiver gave up or was stopped. See why, and send again.")
         if status.phase is Phase.DELIVERED and not self._cutter.stream_left:
             self._delivered = True
 

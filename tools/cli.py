@@ -14,6 +14,7 @@ import click
 from miatx import __version__
 from miatx.hal.errors import InputError, MiatxError
 from miatx.hal.text import printable
+from miatx.tools.commands.options import fitted
 
 # Each is a module in tools/commands. The help lists them in this order.
 COMMANDS = (
@@ -44,7 +45,9 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         # sys.stderr is looked up late, since the live view swaps it to keep its place.
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        print(
+            fitted([prefix + printable(record.getMessage())], err=True), file=sys.stderr, flush=True
+        )
 
 
 @contextlib.contextmanager
@@ -73,7 +76,7 @@ class _Group(click.Group):
             with _messages_on_stderr():
                 return super().invoke(ctx)
         except MiatxError as error:
-            click.echo(f"Error: {printable(str(error))}", err=True)
+            click.echo(fitted([f"Error: {printable(str(error))}"], err=True), err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt as stop:
             click.echo("Stopped.", err=True)

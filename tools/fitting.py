@@ -43,8 +43,8 @@ class Fit:
         """In words, for the screen and for the head of the scenario file."""
         kind = "with memory" if self.memory else "drawn afresh each slot"
         lines = [
-            f"{self.samples:,} values ({self.missing:,} missing), mean {self.mean_snr_db:.1f} dB, "
-            f"correlation {self.correlation:.2f} between neighbours.",
+            f"{self.samples:,} values ({self.missing:,} missing), whose mean in dB is "
+            f"{self.mean_snr_db:.1f} and whose neighbours correlate {self.correlation:.2f}.",
             f"Channel: {counted(self.states, 'state')}, {kind}.",
         ]
         if self.independent_error_db is not None and self.markov_error_db is not None:
@@ -81,6 +81,8 @@ def fit(
     if len(values) > _MAX_SAMPLES:
         logging.getLogger(__name__).warning("Fitting the last %s values.", f"{_MAX_SAMPLES:,}")
     powers = None if power is None else np.asarray(power, dtype=np.float64)
+    if powers is not None and (powers.shape != values.shape or not np.all(powers > 0)):
+        raise InputError("power does not fit the SNR values. Give one positive power for each.")
     soundings = Soundings(values, np.ones(len(values)), powers)[-_MAX_SAMPLES:]
     found = choose_channel(soundings, None if states is None else (states,), memory)
 

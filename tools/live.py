@@ -4,12 +4,16 @@ import contextlib
 import math
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 from miatx.tools.progress import Progress
 from miatx.tools.wording import power_text, size_text
 
+Reading = tuple[str, float | None, str]  # a label, how full its bar is, and a text
+
 _REDRAW_S = 0.2
+_STALLED_S = 2.0
 _PLAIN_LINE_S = 2.0
 _PLAIN_WAITING_S = 0.1  # how soon a script can see that this end is ready
 
@@ -28,8 +32,7 @@ def live_view(title: str) -> Iterator[Progress]:
         thread.join(timeout=1.0)
 
 
-def readings(progress: Progress) -> list[tuple[str, float | None, str]]:
-    """Rows of a label, how full its bar is, and a text."""
+def readings(progress: Progress) -> list[Reading]:
     done, total, slot = progress.done, progress.total, progress.slot
     text = size_text if progress.unit == "bytes" else "{:,}".format
     amount = text(done) + (f" of {text(total)}" if total is not None else "")
@@ -42,7 +45,7 @@ def readings(progress: Progress) -> list[tuple[str, float | None, str]]:
         filled = 1.0 if slot.ack else min(slot.information / slot.length, 1.0)
         snr_db = slot.snr_db
         rows += [
-            ("packet", filled, f"{slot.packet + 1:,} is {filled:.0%} full"),
+            ("packet", filled, f"{filled:.0%} of number {slot.packet + 1:,}"),
             ("SNR", 0.0, "not heard")
             if snr_db is None
             else ("SNR", (snr_db + 10) / 40, f"{snr_db:.1f} dB"),
@@ -56,14 +59,34 @@ def readings(progress: Progress) -> list[tuple[str, float | None, str]]:
     return rows
 
 
+class _Watch:
+    """The readings, and how long they have stood still: an outage sends no news of itself."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._seen: object = None
+        self._since_s = 0.0
+
+    def rows(self) -> list[Reading]:
+        progress, slot = self._progress, self._progress.slot
+        mark = progress.done, slot and (slot.packet, slot.information)
+        if mark != self._seen:
+            self._seen, self._since_s = mark, time.monotonic()
+        still_s = time.monotonic() - self._since_s
+        stalled = slot is not None and still_s >= _STALLED_S
+        return (
+            readings(progress) + [("stalled", None, f"nothing new for {still_s:.0f} s")] * stalled
+        )
+
+
 def _print_lines(title: str, progress: Progress, finished: Callable[[float], bool]) -> None:
-    announced, idle_s = False, 0.0
+    announced, idle_s, watch = False, 0.0, _Watch(progress)
     while not finished(_PLAIN_WAITING_S):
         idle_s += _PLAIN_WAITING_S
         if progress.waiting_for and not announced:
             announced, line = True, f"waiting for {progress.waiting_for}"
         elif idle_s >= _PLAIN_LINE_S and (progress.done or progress.slot):
-            idle_s, line = 0.0, "; ".join(f"{name} {text}" for name, _, text in readings(progress))
+            idle_s, line = 0.0, "; ".join(f"{name} {text}" for name, _, text in watch.rows())
         else:
             continue
         with contextlib.suppress(OSError):
@@ -78,6 +101,7 @@ def _redraw(title: str, progress: Progress, finished: Callable[[float], bool]) -
     console = Console(stderr=True)
     if not console.is_interactive:
         return _print_lines(title, progress, finished)
+    watch = _Watch(progress)
     full, empty = "#-" if console.options.ascii_only else "━━"
 
     def frame() -> Text:
@@ -89,7 +113,7 @@ def _redraw(title: str, progress: Progress, finished: Callable[[float], bool]) -
                 f": waiting for {progress.waiting_for}" if progress.waiting_for else ""
             )
         width = max(min(console.width - 52, 40), 5)
-        for label, share, reading in readings(progress):
+        for label, share, reading in watch.rows():
             text.append(f"\n  {label:<11}")
             if share is not None:
                 count = math.floor(width * min(max(share, 0.0), 1.0))

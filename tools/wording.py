@@ -124,7 +124,7 @@ def describe_plan(plan: "Plan", scenario: Scenario, target_slots: float | None) 
         ("V", f"{plan.v:g}, {'as given' if scenario.v else 'chosen automatically'}"),
         (
             "Power guarantee",
-            f"the first n slots use at most {plan.budget:.4g} n + {plan.queue_bound:.4g}",
+            f"the first n slots use at most n x {plan.budget:.4g} + {plan.queue_bound:.4g}",
         ),
         ("Theorem 1", theorem),
         (

@@ -11,8 +11,8 @@ import numpy as np
 from miatx.hal.converters import from_counts, to_counts
 from miatx.hal.gain import MIN_GAIN_DB, snap_gain
 from miatx.hal.pluto.connection import PlutoConnection
+from miatx.hal.pluto.pace import QUEUE_BLOCKS, ReadPace
 from miatx.hal.pluto.settings import power_tx_lo, set_rx_gain, tune
-from miatx.hal.pluto_pace import QUEUE_BLOCKS, ReadPace
 from miatx.hal.radio import FULL_SCALE_COUNTS, RadioSettings, Samples
 
 _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16

@@ -1,6 +1,6 @@
 import pytest
 
-from miatx.hal.pluto_pace import ReadPace
+from miatx.hal.pluto.pace import ReadPace
 
 
 @pytest.mark.parametrize(("round_trip_s", "samples"), [(0.0001, 1000), (0.001, 2600), (1.0, 8000)])

@@ -12,7 +12,7 @@ SLOT = SlotRecord(900, 41, 200, 5, 2.0, 50, 7.25, False, 1.0, 9.0, 4.0, 0.004, 0
 READINGS = (
     "50.0 kB of 200.0 kB",
     "100.0 kb/s",
-    "42 is 25% full",
+    "25% of number 42",
     "7.2 dB",
     "+3.01 dB",
     "98.7%",
@@ -34,7 +34,7 @@ def test_a_terminal_of_80_columns_shows_every_reading(monkeypatch):
         monkeypatch.setattr(sys, "stderr", terminal)
         with live_view("Sending") as progress:
             fill(progress)
-            while b"3 missed" not in shown:
+            while b"nothing new for" not in shown:
                 shown += os.read(reader, 65536)
     os.close(reader)
     text = re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]", "", shown.decode(errors="ignore"))

@@ -1,5 +1,6 @@
 """``miatx doctor``"""
 
+import shutil
 import textwrap
 
 import click
@@ -32,7 +33,7 @@ def command(scenario_path: str | None, as_json: bool, **addresses: str | None) -
         label = f"{status:<8} {check.name:<{width}}  "
         lines += textwrap.wrap(
             printable(check.detail),
-            100,
+            min(max(shutil.get_terminal_size((100, 24)).columns - 1, 60), 100),
             initial_indent=label,
             subsequent_indent=" " * len(label),
             break_long_words=False,

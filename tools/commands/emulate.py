@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import shlex
 import time
 from dataclasses import asdict
 
@@ -55,10 +56,11 @@ def command(
         contextlib.suppress(KeyboardInterrupt),
     ):
         names = ("tx_uri", "rx_uri", "tx_feedback", "rx_feedback")
+        same = f" --scenario {shlex.quote(scenario_path)}" if scenario_path else ""
         usage = [
             "A virtual Pluto pair is running. In two other terminals:",
-            f"  miatx receive -o OUT --radio {pair.rx_uri} --feedback {pair.rx_feedback}",
-            f"  miatx send FILE --radio {pair.tx_uri} --feedback {pair.tx_feedback}",
+            f"  miatx receive -o OUT --radio {pair.rx_uri} --feedback {pair.rx_feedback}{same}",
+            f"  miatx send FILE --radio {pair.tx_uri} --feedback {pair.tx_feedback}{same}",
         ]
         options.show({name: getattr(pair, name) for name in names}, usage, as_json)
         logging.getLogger(__name__).info("Stop it with Ctrl-C.")
@@ -71,4 +73,4 @@ def command(
         f"Radiated {radiated.bursts:,} bursts at a mean power of {mean_power:.4g}; "
         f"a gain change landed on {radiated.disturbed_bursts:,} of them."
     )
-    options.show(asdict(radiated) | {"mean_power": mean_power}, [verdict], as_json)
+    options.show(asdict(radiated) | {"mean_power": mean_power}, ["", verdict], as_json)

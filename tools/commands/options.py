@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -162,7 +164,20 @@ class Control:
 
 def show(fields: dict[str, Any], lines: list[str], as_json: bool, err: bool = False) -> None:
     """Print a command's result; to standard error if standard output carries a file."""
-    click.echo(json.dumps(fields, allow_nan=False) if as_json else "\n".join(lines), err=err)
+    click.echo(json.dumps(fields, allow_nan=False) if as_json else fitted(lines, err), err=err)
+
+
+def fitted(lines: list[str], err: bool) -> str:
+    """On a terminal, break long lines between words. Elsewhere a line stays whole, for grep."""
+    if (sys.stderr if err else sys.stdout).isatty():
+        width = shutil.get_terminal_size().columns
+        lines = [
+            textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+            if len(line) > width and "  " not in line  # tables and commands are left alone
+            else line
+            for line in lines
+        ]
+    return "\n".join(lines)
 
 
 def source_of(name: str) -> Any:

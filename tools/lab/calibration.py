@@ -1,6 +1,5 @@
 """A scenario for the bench at hand, from soundings of it."""
 
-import contextlib
 import logging
 import math
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from miatx.controller.scenario import Scenario
 from miatx.controller.scenario_file import load_scenario
 from miatx.hal.errors import InputError, LinkError
 from miatx.hal.pluto.radios import PlutoReceiver, PlutoTransmitter
-from miatx.hal.radio import FULL_SCALE_COUNTS
+from miatx.hal.radio import FULL_SCALE_COUNTS, closing_radio
 from miatx.link.protocol import burst_format
 from miatx.tools.fitting import Fit, fit
 from miatx.tools.lab.sounding import Sounder, Sweep, check_two_radios
@@ -79,8 +78,8 @@ def calibrate(
     fitted = None if trace_db is None else fit(trace_db, scenario)
 
     with (
-        contextlib.closing(PlutoTransmitter(tx_uri, radio.settings)) as transmitter,
-        contextlib.closing(PlutoReceiver(rx_uri, radio.settings)) as receiver,
+        closing_radio(PlutoTransmitter(tx_uri, radio.settings)) as transmitter,
+        closing_radio(PlutoReceiver(rx_uri, radio.settings)) as receiver,
     ):
         sounder = Sounder(scenario, transmitter, receiver)
         log.info("Sounding the link at %d levels.", len(scenario.levels))

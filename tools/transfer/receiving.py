@@ -9,6 +9,7 @@ from miatx.hal.clock import WallClock
 from miatx.hal.files import StrPath
 from miatx.hal.pluto.radios import PlutoReceiver
 from miatx.hal.port import open_port
+from miatx.hal.radio import closing_radio
 from miatx.hal.realtime import low_latency
 from miatx.link.protocol import Line, burst_format, warm_up
 from miatx.link.receiver import FileReceiver, Listener
@@ -50,7 +51,7 @@ def receive(
             status.missed_deadlines = receiver.sender.missed_deadlines
 
     with contextlib.ExitStack() as stack:
-        pluto = stack.enter_context(contextlib.closing(PlutoReceiver(radio, section.settings)))
+        pluto = stack.enter_context(closing_radio(PlutoReceiver(radio, section.settings)))
         port = stack.enter_context(contextlib.closing(open_port(feedback, section.baud)))
         # The file goes into place, and the sender hears of it, before the rest is closed.
         output_stack = stack.enter_context(contextlib.ExitStack())

@@ -17,7 +17,7 @@ from miatx.hal.errors import InputError
 from miatx.hal.files import StrPath
 from miatx.hal.pluto.radios import PlutoTransmitter
 from miatx.hal.port import open_port
-from miatx.hal.radio import Transmitter
+from miatx.hal.radio import Transmitter, closing_radio
 from miatx.hal.realtime import low_latency
 from miatx.link.header import TRANSFER_IDS
 from miatx.link.protocol import burst_format, warm_up
@@ -65,7 +65,7 @@ def send(
         cutter = Cutter(stack.enter_context(open_source(source)))
         # The radio comes before anything slow, since opening it is what mutes it.
         transmitter: Transmitter = PlutoTransmitter(radio, section.settings)
-        stack.callback(transmitter.close)
+        stack.enter_context(closing_radio(transmitter))
         port = stack.enter_context(contextlib.closing(open_port(feedback, section.baud)))
         table = choose_table(scenario, policy, table, learn)
         warm_up(format, section.settings.sample_rate_hz)

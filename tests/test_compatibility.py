@@ -1,0 +1,103 @@
+"""What a release stored, and what programs use of it, must keep working.
+
+The files in ``data/stored`` were written by the release that brought in their version. Never
+write them again. ``python -m tests.test_compatibility`` prints the interface, for a new release.
+"""
+
+import dataclasses
+import inspect
+import io
+import json
+
+import numpy as np
+import pytest
+
+import miatx
+from miatx.tools.cli import COMMANDS, cli
+from tests.scenarios import EXPECTED, ROOT
+
+STORED = ROOT / "tests/data/stored"
+
+
+def parameters(function):
+    """Positional ones with their place, and `=` for one that may be left out."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        name = (
+            parameter.name
+            if parameter.kind is parameter.KEYWORD_ONLY
+            else f"{place}:{parameter.name}"
+        )
+        yield name
+        if parameter.default is not parameter.empty:
+            yield f"{name}="
+
+
+def interface():
+    """A set of facts, to which later releases may only add."""
+    facts = set()
+    for name in COMMANDS:
+        for parameter in cli.get_command(None, name).params:
+            flags = (*parameter.opts, *parameter.secondary_opts)
+            facts |= {f"miatx {name} {flag}" for flag in flags if flag.startswith("-")}
+    for name in miatx.__all__:
+        thing = getattr(miatx, name)
+        facts.add(name)
+        if inspect.isfunction(thing):
+            facts |= {f"{name}({parameter})" for parameter in parameters(thing)}
+        elif hasattr(thing, "to_json"):  # a result, whose fields are the JSON keys
+            facts |= {f"{name}.{field.name}" for field in dataclasses.fields(thing)}
+    for method in ("__init__", "start_packet", "choose_level", "take_report"):
+        function = getattr(miatx.Controller, method)
+        facts |= {f"Controller.{method}({parameter})" for parameter in parameters(function)}
+    return facts
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("interface-*.txt")), ids=lambda path: path.stem)
+def test_the_released_interface_is_still_there(path):
+    assert sorted(set(path.read_text().splitlines()) - interface()) == []
+
+
+def test_a_scenario_without_a_version():
+    plan = miatx.plan(miatx.load_scenario(STORED / "scenario-unversioned.toml"))
+    assert plan.optimal_delay_slots == pytest.approx(EXPECTED["textbook"]["optimal_delay_slots"])
+    assert plan.v == 200
+
+
+def test_scenario_version_1():
+    scenario = miatx.load_scenario(STORED / "scenario-v1.toml")
+    assert (scenario.gains_db, scenario.v, scenario.lengths) == ((-46, -40, -34), 50, (16, 24))
+    assert scenario.channel.rows[1].tolist() == pytest.approx([0.1, 0.8, 0.1])
+    assert dataclasses.astuple(scenario.radio) == (
+        (868_300_000, 2_000_000, -20, 35),
+        -40,
+        0.025,
+        230400,
+        30,
+    )
+
+
+@pytest.mark.parametrize("suffix", ["json", "npz"])
+def test_table_version_1(suffix):
+    table = miatx.load_table(STORED / f"table-v1.{suffix}")
+    stored = json.loads((STORED / "table-v1.json").read_text())
+    assert list(table.queue_edges) == stored["queue_edges"]
+    rows = np.repeat(np.arange(len(stored["row_start"]) - 1), np.diff(stored["row_start"]))
+    states, units = np.divmod(rows, stored["longest"])
+    assert table.levels[stored["run_cell"], states, units].tolist() == stored["run_level"]
+    scenario = miatx.load_scenario(STORED / "scenario-v1.toml")
+    assert miatx.run(b"again", scenario=scenario, table=table).bytes == 5
+
+
+def test_log_version_1(tmp_path):
+    (verdict,) = miatx.report([STORED / "log-v1.csv"], tmp_path / "report.html")
+    assert (verdict.frames, verdict.slots, verdict.mean_power) == (3, 6, 1.0)
+
+
+def test_recording_version_1_and_so_the_air_format():
+    output = io.BytesIO()
+    miatx.replay(STORED / "recording-v1.sigmf-meta", output)
+    assert output.getvalue() == b"stored"
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(interface())))
