@@ -1,7 +1,8 @@
 """Ten times the work must take about ten times as long, and a transfer no more memory."""
 
-import os
+import re
 import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -10,11 +11,18 @@ from pathlib import Path
 import numpy as np
 
 import miatx
-from benchmarks.common import MIATX, Row, best_s
+from benchmarks.common import Row, best_s
 from tests.scenarios import faded, reference
 
 _TARGET = "10 times, and noise"
 _MOST = 12
+# The process reads its own peak: the one that wait4 gives includes the parent's, from the fork.
+_MEASURED = """
+import atexit
+atexit.register(lambda: print(open("/proc/self/status").read()))
+from miatx.tools.cli import main
+main()
+"""
 
 
 def rows() -> list[Row]:
@@ -48,10 +56,18 @@ def _transfer(size: int) -> tuple[float, float]:
         Path(folder, "in").write_bytes(np.random.default_rng(0).bytes(size))
         miatx.save_scenario(faded(15, sizes=(1000,), symbols=1024), Path(folder, "s.toml"))
         start_s = time.perf_counter()
-        command = [*MIATX, "run", "in", "-o", "out", "--scenario", "s.toml"]
-        quiet = subprocess.DEVNULL
-        with subprocess.Popen(command, cwd=folder, stdout=quiet, stderr=quiet) as process:
-            _, _, usage = os.wait4(process.pid, 0)
+        command = [
+            sys.executable,
+            "-c",
+            _MEASURED,
+            "run",
+            "in",
+            "-o",
+            "out",
+            "--scenario",
+            "s.toml",
+        ]
+        status = subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout
         took_s = time.perf_counter() - start_s
         assert Path(folder, "out").read_bytes() == Path(folder, "in").read_bytes()
-    return took_s, usage.ru_maxrss / 1024
+    return took_s, int(re.findall(rb"VmHWM:\s*(\d+)", status)[0]) / 1024
