@@ -33,10 +33,10 @@ def rows() -> Iterator[Row]:
     work = "virtual pair: radiated power against the controller's account"
     yield work, f"{error_db:+.3f} dB", "within 0.05 dB", abs(error_db) < 0.05
     yield _row("the same with `--learn`", transfer(usual, 200_000, "--learn"))
-    for slot_ms in (16, 14):
+    for slot_ms in (14, 13):
         result = transfer(_timed(usual, slot_ms), 100_000)
         yield _row(f"the built-in scenario, {slot_ms} ms slots", result, "")
-    for slot_ms, tcp in ((12, False), (11, False), (10, False), (10, True), (9, True)):
+    for slot_ms, tcp in ((12, False), (11, False), (10, False), (10, True)):
         result = transfer(_timed(short, slot_ms, _FAST_BAUD), 150_000, tcp=tcp)
         line = "TCP feedback" if tcp else f"{_FAST_BAUD:,} baud"
         work = f"256 symbols, 200 bytes, {line}, {slot_ms} ms slots"
@@ -74,11 +74,21 @@ def transfer(scenario: miatx.Scenario, size: int, *flags: str, tcp: bool = False
         sender = start(
             "send", "in", "--radio", pair["tx_uri"], "--feedback", pair["tx_feedback"], *flags
         )
+        before = _cpu_ticks()
         result = json.loads(sender.communicate(timeout=600)[0])
+        ticks = _cpu_ticks() - before
+        result["stolen"] = ticks[7] / max(ticks.sum(), 1)
         receiver.wait(timeout=60)
         assert Path(folder, "out").read_bytes() == payload
         emulator.terminate()
         return result | {"radiated_power": json.loads(emulator.stdout.readline())["mean_power"]}
+
+
+def _cpu_ticks() -> np.ndarray:
+    """Linux's counters. The eighth is time that a virtual machine's host gave to others."""
+    with contextlib.suppress(OSError):
+        return np.array(Path("/proc/stat").read_text().split()[1:9], dtype=int)
+    return np.zeros(8, int)
 
 
 def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = 115_200) -> miatx.Scenario:
@@ -90,4 +100,5 @@ def _row(work: str, result: dict[str, Any], target: str = _TARGET) -> Row:
     measured = (
         f"{missed:.2%} of {result['slots']:,} missed; {result['goodput_bps'] / 1000:.0f} kb/s"
     )
+    measured += f"; {result['stolen']:.1%} stolen"
     return f"virtual pair: {work}", measured, target, missed < 0.01

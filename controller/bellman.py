@@ -101,7 +101,8 @@ def _minimise(
     states, levels = leave.shape
     lanes = cost.shape[1]
     repeats = np.where(leave > 0, 1 / leave, 0.0).ravel()
-    ahead, trial = np.empty_like(cost), np.empty((levels, lanes))
+    ahead = np.empty_like(cost)
+    trial = np.empty((levels, lanes)) if states > 1 else ahead  # one state has no stalls to add
     best, chosen, moved = np.empty(lanes), np.empty(lanes), np.empty(lanes)
     system, total = np.empty((states, states)), np.empty((states, 1))
     flat_cost, flat_ahead, flat_trial = cost.ravel(), ahead.ravel(), trial.ravel()
@@ -121,9 +122,10 @@ def _minimise(
                 moved[lane] = 0.0
             for state in range(states - 1, -1, -1):  # silence mostly leads to later states
                 first = state * levels
-                _copy(flat_ahead, 1.0, first * lanes, flat_trial)
-                for level in range(levels if len(stalls.chance) else 0):
-                    _add(stalls, first + level, here, value, trial, level)
+                if states > 1:
+                    _copy(flat_ahead, 1.0, first * lanes, flat_trial)
+                    for level in range(levels):
+                        _add(stalls, first + level, here, value, trial, level)
                 for lane in range(lanes):
                     best[lane], chosen[lane] = _NEVER, 0.0
                 for level in range(levels):
