@@ -18,6 +18,7 @@ import miatx
 from benchmarks.common import MIATX, Row
 from tests.scenarios import faded
 
+_USUAL_BAUD = 115_200
 _FAST_BAUD = 921_600
 _TARGET = "under 1% missed"
 
@@ -33,17 +34,27 @@ def rows() -> Iterator[Row]:
     work = "virtual pair: radiated power against the controller's account"
     yield work, f"{error_db:+.3f} dB", "within 0.05 dB", abs(error_db) < 0.05
     yield _row("the same with `--learn`", transfer(usual, 200_000, "--learn"))
-    for slot_ms in (14, 13):
-        result = transfer(_timed(usual, slot_ms), 100_000)
-        yield _row(f"the built-in scenario, {slot_ms} ms slots", result, "")
-    for slot_ms, tcp in ((12, False), (11, False), (10, False), (10, True)):
-        result = transfer(_timed(short, slot_ms, _FAST_BAUD), 150_000, tcp=tcp)
-        line = "TCP feedback" if tcp else f"{_FAST_BAUD:,} baud"
-        work = f"256 symbols, 200 bytes, {line}, {slot_ms} ms slots"
-        yield _row(work, result, _TARGET if slot_ms == 10 else "")
+    yield from _shortening("the built-in scenario", usual, 14)
+    yield from _shortening(f"256 symbols, 200 bytes, {_FAST_BAUD:,} baud", short, 10, _FAST_BAUD)
+    yield _row(
+        "256 symbols, 200 bytes, TCP feedback, 10 ms slots",
+        transfer(_timed(short, 10), 150_000, tcp=True),
+    )
     long = faded(25, sizes=(4096,), modulation="64qam", symbols=8192)
     work = "long bursts: 8,192 symbols of 64-QAM at 25 dB, 50 ms slots"
     yield _row(work, transfer(_timed(long, 50, _FAST_BAUD), 1_000_000), "")
+
+
+def _shortening(
+    work: str, scenario: miatx.Scenario, first_ms: int, baud: int = _USUAL_BAUD
+) -> Iterator[Row]:
+    """A millisecond less each time, up to the first slot that misses too many deadlines."""
+    for slot_ms in range(first_ms, 4, -1):
+        result = transfer(_timed(scenario, slot_ms, baud), 150_000)
+        row = _row(f"{work}, {slot_ms} ms slots", result, _TARGET if slot_ms == 10 else "")
+        yield row
+        if not row[-1]:
+            return
 
 
 def transfer(scenario: miatx.Scenario, size: int, *flags: str, tcp: bool = False) -> dict[str, Any]:
@@ -91,7 +102,7 @@ def _cpu_ticks() -> np.ndarray:
     return np.zeros(8, int)
 
 
-def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = 115_200) -> miatx.Scenario:
+def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = _USUAL_BAUD) -> miatx.Scenario:
     return replace(scenario, radio=replace(scenario.radio, slot_s=slot_ms / 1000, baud=baud))
 
 
