@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,6 @@ import miatx
 from benchmarks.common import MIATX, Row
 from tests.scenarios import faded
 
-_USUAL_BAUD = 115_200
 _FAST_BAUD = 921_600
 _TARGET = "under 1% missed"
 
@@ -27,34 +27,29 @@ def rows() -> Iterator[Row]:
     if not ctypes.util.find_library("iio"):
         yield "virtual Pluto pair", "libiio is not installed", _TARGET, False
         return
-    usual, short = miatx.load_scenario(), faded(10, sizes=(200,))
-    result = transfer(usual, 200_000)
-    yield _row("the built-in scenario, 200 kB, 20 ms slots", result)
-    error_db = 10 * math.log10(result["radiated_power"] / result["mean_power"])
+    usual, short = miatx.load_scenario(), _timed(faded(10, sizes=(200,)), 10, _FAST_BAUD)
+    targets = {
+        "the built-in scenario, 200 kB, 20 ms slots": partial(transfer, usual, 200_000),
+        "the same with `--learn`": partial(transfer, usual, 200_000, "--learn"),
+        f"256 symbols, {_FAST_BAUD:,} baud, 10 ms slots": partial(transfer, short, 150_000),
+        "256 symbols, TCP feedback, 10 ms slots": partial(transfer, short, 150_000, tcp=True),
+    }
+    errors_db = []
+    for work, job in targets.items():
+        yield _row(work, result := job())
+        yield _row("... with `--keep-awake`", job("--keep-awake"))
+        errors_db.append(abs(10 * math.log10(result["radiated_power"] / result["mean_power"])))
     work = "virtual pair: radiated power against the controller's account"
-    yield work, f"{error_db:+.3f} dB", "within 0.05 dB", abs(error_db) < 0.05
-    yield _row("the same with `--learn`", transfer(usual, 200_000, "--learn"))
-    yield from _shortening("the built-in scenario", usual, 14)
-    yield from _shortening(f"256 symbols, 200 bytes, {_FAST_BAUD:,} baud", short, 10, _FAST_BAUD)
-    yield _row(
-        "256 symbols, 200 bytes, TCP feedback, 10 ms slots",
-        transfer(_timed(short, 10), 150_000, tcp=True),
-    )
+    yield work, f"{max(errors_db):.3f} dB at worst", "within 0.05 dB", max(errors_db) < 0.05
+
+    for slot_ms in range(14, 4, -1):  # down to the first that misses too many
+        result = transfer(_timed(usual, slot_ms), 100_000, "--keep-awake")
+        yield (row := _row(f"the built-in scenario, {slot_ms} ms slots, kept awake", result, ""))
+        if not row[-1]:
+            break
     long = faded(25, sizes=(4096,), modulation="64qam", symbols=8192)
     work = "long bursts: 8,192 symbols of 64-QAM at 25 dB, 50 ms slots"
     yield _row(work, transfer(_timed(long, 50, _FAST_BAUD), 1_000_000), "")
-
-
-def _shortening(
-    work: str, scenario: miatx.Scenario, first_ms: int, baud: int = _USUAL_BAUD
-) -> Iterator[Row]:
-    """A millisecond less each time, up to the first slot that misses too many deadlines."""
-    for slot_ms in range(first_ms, 4, -1):
-        result = transfer(_timed(scenario, slot_ms, baud), 150_000)
-        row = _row(f"{work}, {slot_ms} ms slots", result, _TARGET if slot_ms == 10 else "")
-        yield row
-        if not row[-1]:
-            return
 
 
 def transfer(scenario: miatx.Scenario, size: int, *flags: str, tcp: bool = False) -> dict[str, Any]:
@@ -102,7 +97,7 @@ def _cpu_ticks() -> np.ndarray:
     return np.zeros(8, int)
 
 
-def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = _USUAL_BAUD) -> miatx.Scenario:
+def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = 115_200) -> miatx.Scenario:
     return replace(scenario, radio=replace(scenario.radio, slot_s=slot_ms / 1000, baud=baud))
 
 

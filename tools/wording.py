@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # `plan` should not pay for loading the modem
     from miatx.tools.planning import Plan
     from miatx.tools.transfer.ends import ReceiveSummary
 
+_FEW_MISSED = 0.01
 _BAR_WIDTH = 30
 _LITTLE_GAIN = 0.03
 
@@ -84,6 +85,12 @@ def describe_run(
     for power, part in zip(summary.levels, summary.level_shares, strict=True):
         bar = "#" * round(_BAR_WIDTH * part / widest)
         lines.append(f"  {power_text(power):>22}  {part:6.1%}  {bar}".rstrip())
+    if (summary.missed_deadlines or 0) > _FEW_MISSED * summary.slots:
+        lines += [
+            "",
+            "Many deadlines were missed. On a virtual machine, use --keep-awake. Otherwise take",
+            "the slot length that `miatx doctor` recommends, and close other programs.",
+        ]
     return lines
 
 

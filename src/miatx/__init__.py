@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from miatx.controller.summary import RunSummary as RunSummary
     from miatx.controller.table import PolicyTable as PolicyTable
     from miatx.controller.table_file import load_table as load_table
+    from miatx.hal.awake import keep_awake as keep_awake
     from miatx.hal.errors import DeviceError as DeviceError
     from miatx.hal.errors import InputError as InputError
     from miatx.hal.errors import LinkError as LinkError
@@ -61,6 +62,7 @@ _MODULES = {
     "controller.summary": ("RunSummary",),
     "controller.table": ("PolicyTable",),
     "controller.table_file": ("load_table",),
+    "hal.awake": ("keep_awake",),
     "hal.errors": ("DeviceError", "InputError", "LinkError", "MiatxError", "StorageError"),
     "tools.lab.calibration": ("Calibration", "calibrate"),
     "tools.lab.checkup": ("Checkup", "doctor"),

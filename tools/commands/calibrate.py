@@ -27,6 +27,7 @@ from miatx.tools.commands import options
     metavar="N",
     help="How long to follow a bench that fades (default 1500).",
 )
+@options.keep_awake
 @options.as_json
 def command(
     output: str,

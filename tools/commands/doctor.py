@@ -14,6 +14,7 @@ from miatx.tools.commands import options
 @click.option("--tx-feedback", metavar="PORT", help="The sender's end of the feedback line.")
 @click.option("--rx-feedback", metavar="PORT", help="The receiver's end of it.")
 @options.scenario
+@options.keep_awake
 @options.as_json
 def command(scenario_path: str | None, as_json: bool, **addresses: str | None) -> None:
     """Check as much of a bench as is given, and say how to mend each fault.

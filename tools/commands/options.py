@@ -1,5 +1,6 @@
 """Options that several commands share, and the values that they stand for."""
 
+import functools
 import json
 import math
 import shutil
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+import miatx
 from miatx.hal.errors import InputError
 from miatx.hal.files import check_output
 from miatx.tools.defaults import TIMEOUT_S, WAIT_S
@@ -102,6 +104,19 @@ patience = together(
     ),
 )
 FEEDBACK_HELP = "A serial device, a pyserial URL such as socket://HOST:PORT, or listen://PORT."
+
+
+def keep_awake(command: Callable[..., None]) -> Callable[..., None]:
+    @click.option(
+        "--keep-awake", is_flag=True, help="Keep idle cores busy, so that they wake on time."
+    )
+    @functools.wraps(command)
+    def wrapped(keep_awake: bool, **flags: Any) -> None:
+        if keep_awake:
+            click.get_current_context().with_resource(miatx.keep_awake())
+        command(**flags)
+
+    return wrapped
 
 
 def read_trace_option(

@@ -19,6 +19,7 @@ from miatx.tools.commands import options
 @options.log
 @options.record
 @options.patience
+@options.keep_awake
 @options.as_json
 def command(
     output: str,

@@ -15,6 +15,7 @@ from miatx.tools.commands import options
 @click.option("--fade", is_flag=True, help="Impose the scenario's fading, for use on a cable.")
 @options.control
 @options.patience
+@options.keep_awake
 @options.as_json
 def command(
     file: str,

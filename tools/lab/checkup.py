@@ -201,7 +201,10 @@ class _Examiner:
         given_ms = self._radio.slot_s * 1000
         mend = f"The scenario's {given_ms:g} ms may miss deadlines: set radio.slot_ms = {slot_ms}."
         if total_s > 2 * best_s:
-            mend += " The delay varies widely, so first close other programs and check again."
+            mend += (
+                " The delay varies widely, so first close other programs, or use --keep-awake on"
+                " a virtual machine, and check again."
+            )
         self._judge(
             "slot length",
             f"burst to report takes {_ms(total_s)} ({_ms(best_s)} at best), of which coding "
