@@ -104,7 +104,7 @@ def _timed(scenario: miatx.Scenario, slot_ms: float, baud: int = 115_200) -> mia
 def _row(work: str, result: dict[str, Any], target: str = _TARGET) -> Row:
     missed = result["missed_deadlines"] / result["slots"]
     measured = (
-        f"{missed:.2%} of {result['slots']:,} missed; {result['goodput_bps'] / 1000:.0f} kb/s"
+        f"{100 * missed:.2f} missed per 100 of {result['slots']:,} slots sent; "
+        f"{result['goodput_bps'] / 1000:.0f} kb/s; {result['stolen']:.1%} stolen"
     )
-    measured += f"; {result['stolen']:.1%} stolen"
     return f"virtual pair: {work}", measured, target, missed < 0.01

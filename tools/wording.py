@@ -74,7 +74,8 @@ def describe_run(
     ]
     if summary.missed_deadlines is not None:
         missed = summary.missed_deadlines
-        rows.append(("Missed deadlines", f"{missed:,} ({missed / summary.slots:.2%} of the slots)"))
+        rate = 100 * missed / summary.slots  # can pass 100, since slots given up are not sent
+        rows.append(("Missed deadlines", f"{missed:,} ({rate:.2f} per 100 slots sent)"))
     lines += [
         "",
         *_aligned(rows + _fault_rows(summary.radio_faults)),

@@ -17,6 +17,13 @@ def test_the_summary_gives_the_mend_above_one_per_cent_missed(missed, advised):
     assert ("--keep-awake" in " ".join(describe_run(summary, scenario, False, False))) == advised
 
 
+def test_more_misses_than_slots_sent_are_not_shown_as_a_share():
+    scenario = reference("textbook")
+    summary = dataclasses.replace(api.simulate(scenario, 10), slots=200, missed_deadlines=250)
+    text = " ".join(describe_run(summary, scenario, False, False))
+    assert "250 (125.00 per 100 slots sent)" in text
+
+
 @pytest.mark.parametrize("flags", [[], ["--keep-awake"]])
 def test_the_cores_spin_only_when_asked_and_stop_after_a_failure(mocker, tmp_path, flags):
     spinning = mocker.patch.object(api, "keep_awake").return_value
